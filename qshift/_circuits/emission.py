@@ -1,0 +1,48 @@
+"""Emission: from plain gates back to a Qiskit circuit that every primitive runs correctly."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from qiskit.circuit import CircuitInstruction, ParameterExpression, QuantumCircuit
+
+from .gates import PAULI_ROTATIONS, PHASE_ROTATIONS, Gate
+
+
+def emit(
+    circuit: QuantumCircuit,
+    gates: Iterable[Gate],
+    angles: Sequence[float | ParameterExpression],
+    *,
+    inverse: bool = False,
+) -> None:
+    """Append ``gates``, or their inverse, to ``circuit``, with ``angles[k]`` for the free angle k.
+
+    Aer binds wrong values to parameterized controlled gates without a word, so none is ever emitted.
+    """
+    wires = circuit.qubits
+    for gate in reversed(list(gates)) if inverse else gates:
+        values = [angles[angle] for angle in gate.angles]
+        qubits = [wires[qubit] for qubit in gate.qubits]
+        operation = gate.bound(values)
+        if inverse:
+            operation = operation.inverse()
+        if gate.angles and gate.name in PHASE_ROTATIONS:
+            _append_uncontrolled(circuit, operation, qubits)
+        else:
+            circuit._append(CircuitInstruction(operation, qubits))
+
+
+def _append_uncontrolled(circuit: QuantumCircuit, operation: Any, qubits: list[Any]) -> None:
+    """Append a controlled phase by its definition, down to Pauli rotations and simple fixed gates."""
+    definition = operation.definition
+    wires = dict(zip(definition.qubits, qubits, strict=True))
+    for instruction in definition.data:
+        inner = [wires[qubit] for qubit in instruction.qubits]
+        if instruction.name in PAULI_ROTATIONS or (len(inner) == 1 and instruction.is_standard_gate()):
+            circuit._append(instruction.replace(qubits=inner))
+        elif instruction.name == "cx":
+            circuit.cx(*inner)
+        else:
+            _append_uncontrolled(circuit, instruction.operation, inner)

@@ -1,0 +1,100 @@
+"""The errors and the warning that qshift raises, and the checks shared by every stage."""
+
+from __future__ import annotations
+
+import math
+import sys
+import warnings
+from numbers import Integral, Real
+from pathlib import Path
+from types import FrameType
+
+MAX_NUMBERS = 50_000_000
+"""The most numbers in any one array that a request may need: 400 MB of floats."""
+
+
+class QShiftError(Exception):
+    """Base of every error that qshift raises.
+
+    Errors about input are also a ``ValueError`` or a ``TypeError``, and come before any job is sent.
+
+    Example:
+        >>> import qshift
+        >>> try:
+        ...     qshift.CentralDifference(step=0)
+        ... except qshift.QShiftError as error:
+        ...     print(error)
+        step must be a positive finite number, not 0.
+    """
+
+
+class JobError(QShiftError, RuntimeError):
+    """A job failed for good, or returned results that cannot be right.
+
+    The message says what finished and how to resume; ``__cause__`` is the primitive's own error.
+
+    Example:
+        >>> import qshift
+        >>> issubclass(qshift.JobError, qshift.QShiftError)
+        True
+    """
+
+
+class QShiftWarning(UserWarning):
+    """A result is not as good as it looks, or as was asked for. The message names the cure.
+
+    Example:
+        >>> import warnings, qshift
+        >>> warnings.simplefilter("error", qshift.QShiftWarning)  # stop rather than go on
+    """
+
+
+class InputError(QShiftError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class InputTypeError(QShiftError, TypeError):
+    """An argument has a type that cannot be used."""
+
+
+class UnsupportedCircuitError(InputError):
+    """A circuit holds an instruction that cannot be handled correctly."""
+
+
+class TooLargeError(InputError):
+    """A request would exhaust the machine's memory."""
+
+
+def check_size(numbers: int, what: str, way_out: str, limit: int = MAX_NUMBERS) -> None:
+    """Refuse to build ``what`` if it holds more than ``limit`` numbers."""
+    if numbers > limit:
+        size = f"{numbers:,}" if numbers < 10**21 else f"about 10^{math.log10(numbers):.0f}"
+        raise TooLargeError(f"Too large: {what} needs {size} numbers, and the limit is {limit:,}. {way_out}")
+
+
+def whole_number(name: str, value: object, minimum: int) -> int:
+    """Return ``value`` as an int, if it is an integer of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputTypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < minimum:
+        raise InputError(f"{name} must be at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def positive_number(name: str, value: object) -> float:
+    """Return ``value`` as a float, if it is a positive finite number."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputTypeError(f"{name} must be a number, not {value!r}.")
+    if not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive finite number, not {value!r}.")
+    return float(value)
+
+
+def warn(message: str) -> None:
+    """Issue a ``QShiftWarning`` that points at the user's line."""
+    package = str(Path(__file__).parent)
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, QShiftWarning, stacklevel=level)
