@@ -2,36 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qiskit.circuit import CircuitInstruction, ParameterExpression, QuantumCircuit
+from qiskit.circuit import AnnotatedOperation, CircuitInstruction, InverseModifier, Parameter, QuantumCircuit
 
 from .gates import PAULI_ROTATIONS, PHASE_ROTATIONS, Gate
 
 
 def emit(
-    circuit: QuantumCircuit,
-    gates: Iterable[Gate],
-    angles: Sequence[float | ParameterExpression],
-    *,
-    inverse: bool = False,
+    circuit: QuantumCircuit, gate: Gate, angles: Sequence[Parameter] | Mapping[int, Parameter], *, inverse: bool = False
 ) -> None:
-    """Append ``gates``, or their inverse, to ``circuit``, with ``angles[k]`` for the free angle k.
+    """Append a gate, or its inverse, to ``circuit``, with ``angles[k]`` for the free angle k.
 
     Aer binds wrong values to parameterized controlled gates without a word, so none is ever emitted.
     """
-    wires = circuit.qubits
-    for gate in reversed(list(gates)) if inverse else gates:
-        values = [angles[angle] for angle in gate.angles]
-        qubits = [wires[qubit] for qubit in gate.qubits]
-        operation = gate.bound(values)
-        if inverse:
-            operation = operation.inverse()
-        if gate.angles and gate.name in PHASE_ROTATIONS:
-            _append_uncontrolled(circuit, operation, qubits)
-        else:
-            circuit._append(CircuitInstruction(operation, qubits))
+    operation = gate.bound([angles[angle] for angle in gate.angles])
+    if inverse:
+        opaque = gate.name == "opaque"
+        operation = AnnotatedOperation(operation, InverseModifier()) if opaque else operation.inverse()
+    qubits = [circuit.qubits[qubit] for qubit in gate.qubits]
+    if gate.angles and gate.name in PHASE_ROTATIONS:
+        _append_uncontrolled(circuit, operation, qubits)
+    else:
+        circuit._append(CircuitInstruction(operation, qubits))
 
 
 def _append_uncontrolled(circuit: QuantumCircuit, operation: Any, qubits: list[Any]) -> None:

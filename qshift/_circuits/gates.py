@@ -72,6 +72,7 @@ class Lowered:
         angles: The expression of each free angle.
         parameters: The circuit's parameters, in its order.
         measurements: The qubit that each measured classical bit ends up holding.
+        wires: Where each of the circuit's qubits ends up: in its own place, unless a reset was purified.
     """
 
     num_qubits: int
@@ -79,3 +80,4 @@ class Lowered:
     angles: tuple[ParameterExpression, ...]
     parameters: tuple[Parameter, ...]
     measurements: dict[int, int]
+    wires: tuple[int, ...]

@@ -21,7 +21,7 @@ from qiskit.circuit import (
     QuantumCircuit,
     Reset,
 )
-from qiskit.circuit.library import CPhaseGate, MCPhaseGate, RYGate, RZGate, UnitaryGate
+from qiskit.circuit.library import CPhaseGate, CXGate, MCPhaseGate, RYGate, RZGate, UnitaryGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, Operator
 
@@ -35,21 +35,24 @@ _PORTABLE = {
 }
 
 
-def lower(circuit: QuantumCircuit) -> Lowered:
+def lower(circuit: QuantumCircuit, *, purify: bool = False) -> Lowered:
     """Lower a circuit that prepares a pure state, leaving the original untouched.
+
+    With ``purify``, mid-circuit measurements and resets are allowed too. Each takes one more qubit.
 
     Raises:
         UnsupportedCircuitError: For a mid-circuit measurement or reset, control flow that depends on
             measurements, or an instruction that is not unitary.
     """
-    lowering = _Lowering()
+    lowering = _Lowering(circuit.num_qubits, purify)
     lowering.add_circuit(circuit.copy(), range(circuit.num_qubits), range(circuit.num_clbits))
     return Lowered(
-        circuit.num_qubits,
+        lowering.width,
         tuple(lowering.gates),
         tuple(lowering.angles),
         tuple(circuit.parameters),
         lowering.measurements,
+        tuple(lowering.wires),
     )
 
 
@@ -60,7 +63,8 @@ def _is_free(value: Any) -> bool:
 class _Lowering:
     """Collects plain gates while walking down through definitions."""
 
-    def __init__(self) -> None:
+    def __init__(self, width: int, purify: bool) -> None:
+        self.width, self.wires, self._purify = width, list(range(width)), purify
         self.gates: list[Gate] = []
         self.angles: list[ParameterExpression] = []
         self.measurements: dict[int, int] = {}
@@ -94,16 +98,13 @@ class _Lowering:
     def _add_other(self, operation: Any, qubits: tuple[int, ...], clbits: list[int]) -> None:
         free = any(map(_is_free, getattr(operation, "params", ())))
         if isinstance(operation, Barrier | Delay) and not free:
-            self.gates.append(Gate(operation.name, operation, qubits))
+            self.gates.append(Gate(operation.name, operation, tuple(self.wires[qubit] for qubit in qubits)))
         elif isinstance(operation, Measure):
-            self.measurements[clbits[0]] = qubits[0]
-            self._measured.add(qubits[0])
+            self.measurements[clbits[0]] = self.wires[qubits[0]]
+            self._measured.add(self.wires[qubits[0]])
         elif isinstance(operation, Reset):
-            if qubits[0] in self._used:
-                raise UnsupportedCircuitError(
-                    f"Qubit {qubits[0]} is reset in mid-circuit, so the circuit does not prepare a pure state. "
-                    "Use a fresh qubit in its place."
-                )
+            if self.wires[qubits[0]] in self._used:
+                self.wires[qubits[0]] = self._fresh_wire(qubits[0], "is reset in mid-circuit", "Use a fresh qubit.")
         elif isinstance(operation, ControlFlowOp):
             for body in _unrolled(operation):
                 self.add_circuit(body, qubits, clbits)
@@ -123,15 +124,23 @@ class _Lowering:
             self._emit("unitary", _as_unitary(operation), qubits)
 
     def _emit(self, name: str, operation: Any, qubits: tuple[int, ...], angles: Sequence[Any] = ()) -> None:
-        if measured := self._measured.intersection(qubits):
-            raise UnsupportedCircuitError(
-                f"Qubit {min(measured)} has a mid-circuit measurement (a {operation.name!r} gate follows it), so "
-                "the circuit does not prepare a pure state. Remove the measurement, or defer it to the end."
-            )
+        qubits = tuple(self.wires[qubit] for qubit in qubits)
+        for qubit in self._measured.intersection(qubits):
+            record = self._fresh_wire(qubit, "has a mid-circuit measurement", "Remove it, or defer it to the end.")
+            self.gates.append(Gate("cx", CXGate(), (qubit, record)))
+            self._measured.remove(qubit)
         self._used.update(qubits)
         first = len(self.angles)
         self.angles.extend(angles)
         self.gates.append(Gate(name, operation, qubits, tuple(range(first, len(self.angles)))))
+
+    def _fresh_wire(self, qubit: int, fault: str, way_out: str) -> int:
+        if not self._purify:
+            raise UnsupportedCircuitError(
+                f"Qubit {qubit} {fault}, so the circuit does not prepare a pure state. {way_out}"
+            )
+        self.width += 1
+        return self.width - 1
 
 
 def _unrolled(operation: ControlFlowOp) -> list[QuantumCircuit]:

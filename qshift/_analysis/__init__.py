@@ -1,0 +1,1 @@
+"""Stage 1, analysis: what the circuit, the observable and the points are. No primitive is involved."""

@@ -1,0 +1,123 @@
+"""Observables as real weights on one shared table of Pauli terms."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit.primitives import ObservablesArray
+from qiskit.quantum_info import Operator, Pauli, PauliList, SparseObservable, SparsePauliOp
+from scipy import sparse
+
+from .._arrays import distinct_rows
+from .._circuits.paulis import label_order, pauli_terms
+from .._errors import InputError, InputTypeError
+
+_ROUNDING = 1e-14
+_HERMITIAN = 1e-9
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Observable o is ``constants[o]`` + Σ_t ``weights[o, t]`` · P_t.
+
+    Attributes:
+        letters: The terms P_t other than the identity, in label order, shape ``(terms, qubits)``.
+        weights: Shape ``(observables, terms)``.
+        constants: Shape ``(observables,)``.
+        shape: The observable axes of a result: ``()`` unless a list was given.
+    """
+
+    letters: np.ndarray
+    weights: sparse.csr_array
+    constants: np.ndarray
+    shape: tuple[int, ...]
+
+
+def analyse_observables(observable: Any, circuit: QuantumCircuit) -> Terms:
+    """Check the observables against the circuit, and gather their terms."""
+    items, shape = _flattened(observable)
+    if not items:
+        raise InputError("The list of observables is empty. Give at least one.")
+    tables, coefficients = zip(*(_real_terms(item, circuit) for item in items), strict=True)
+    owner = np.repeat(np.arange(len(items)), [len(table) for table in tables])
+    letters, term = distinct_rows(np.concatenate(tables))
+    weights = sparse.csr_array((np.concatenate(coefficients), (owner, term)), shape=(len(items), len(letters)))
+    acts = letters.any(axis=1)
+    kept = np.flatnonzero(acts)[label_order(letters[acts])]
+    return Terms(letters[kept], weights[:, kept].sorted_indices(), weights @ (~acts).astype(float), shape)
+
+
+def _flattened(observable: Any) -> tuple[list[Any], tuple[int, ...]]:
+    if isinstance(observable, ObservablesArray):
+        return list(observable.sparse_observables_array().ravel()), observable.shape
+    if isinstance(observable, np.ndarray) and observable.dtype.kind in "OU":
+        return observable.ravel().tolist(), observable.shape
+    if not isinstance(observable, list | tuple | PauliList):
+        return [observable], ()
+    parts = [_flattened(item) for item in observable]
+    shapes = {shape for _, shape in parts} or {()}
+    if len(shapes) > 1:
+        raise InputError("The nested lists of observables have unequal lengths. Give one flat list.")
+    return [item for items, _ in parts for item in items], (len(parts), *shapes.pop())
+
+
+def _real_terms(item: Any, circuit: QuantumCircuit) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct terms of one observable. Only what cancels to rounding is dropped, never what is small."""
+    letters, coefficients = pauli_terms(_on_circuit(_as_sparse(item), circuit))
+    if not np.isfinite(coefficients).all():
+        raise InputError("The observable has a coefficient that is NaN or infinite. Make them all finite.")
+    letters, term = distinct_rows(letters)
+    real, imaginary, size = (
+        np.bincount(term, part, len(letters)) for part in (coefficients.real, coefficients.imag, abs(coefficients))
+    )
+    if (abs(imaginary) > _HERMITIAN * size[letters.any(axis=1)].max(initial=0) + _ROUNDING * size).any():
+        raise InputError(
+            f"The observable is not Hermitian: a coefficient has the imaginary part {abs(imaginary).max():.3g}. "
+            "Pass (H + H.adjoint()) / 2, or its two Hermitian parts as a list."
+        )
+    kept = abs(real) > _ROUNDING * size
+    return letters[kept], real[kept]
+
+
+def _as_sparse(item: Any) -> SparseObservable:
+    try:
+        if isinstance(item, Operator):
+            scale = np.abs(item.data).max() or 1.0
+            if not np.isfinite(scale):
+                raise ValueError("it holds NaN or infinite entries")
+            paulis = SparsePauliOp.from_operator(item.data / scale, atol=1e-15, rtol=1e-15)
+            return SparseObservable(paulis) * scale
+        if isinstance(item, Mapping):
+            return reduce(operator.iadd, [_as_sparse(key) * complex(c) for key, c in item.items()])
+        if isinstance(item, str):
+            return SparseObservable.from_label(item)
+        if isinstance(item, SparseObservable | SparsePauliOp | Pauli):
+            return SparseObservable(item)
+    except (QiskitError, TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot read the observable: {error}. Give Pauli labels of one length with numeric coefficients."
+        ) from error
+    raise InputTypeError(
+        f"An observable must be a SparsePauliOp, SparseObservable, Pauli, label, mapping or Operator, or a list of "
+        f"those, not {type(item).__name__}. Wrap a matrix in Operator(...), and (label, coefficient) pairs in "
+        "SparsePauliOp.from_list(...)."
+    )
+
+
+def _on_circuit(observable: SparseObservable, circuit: QuantumCircuit) -> SparseObservable:
+    """Place an observable that is as wide as a transpiled circuit's original on that circuit's qubits."""
+    if observable.num_qubits == circuit.num_qubits:
+        return observable
+    if circuit.layout is not None and observable.num_qubits == len(circuit.layout.final_index_layout()):
+        return observable.apply_layout(circuit.layout)
+    raise InputError(
+        f"The observable acts on {observable.num_qubits} qubits, but the circuit has {circuit.num_qubits}. Pad it "
+        "with identities, or use observable.apply_layout(circuit.layout) for a transpiled circuit."
+    )

@@ -1,0 +1,42 @@
+"""Reach: which Pauli terms, or which qubits, each angle can affect."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._circuits.cones import DIAGONAL, Cones, Probe, light_cones
+from .._circuits.gates import PAULI_ROTATIONS, Gate
+from .._circuits.paulis import LETTERS
+from .model import Model
+
+
+def angle_reach(model: Model, cones: Cones | None, count: int) -> np.ndarray:
+    """Whether each angle is in each of ``count`` cones, shape ``(angles, count)``. Without cones, all are."""
+    if cones is None:
+        return np.ones((len(model.angles), count), dtype=bool)
+    return np.asarray(cones.gates[model.gate_of] & model.moves_state[:, None])
+
+
+def readout_cone(model: Model, qubits: Sequence[int]) -> Cones:
+    """The one light cone of the bits measured on some qubits."""
+    return light_cones(model.gates, model.num_qubits, [Probe(dict.fromkeys(qubits, DIAGONAL), len(model.gates))])
+
+
+def generator_letters(gate: Gate) -> str:
+    """The basis in which a rotation's generator is diagonal, one letter for each of its qubits."""
+    return PAULI_ROTATIONS.get(gate.name, "Z" * len(gate.qubits))
+
+
+def generator_cones(model: Model, angles: np.ndarray) -> Cones:
+    """The past of each angle's gate: the light cone of its generator."""
+    probes = []
+    for position in model.gate_of[angles].tolist():
+        gate = model.gates[position]
+        if gate.name in PAULI_ROTATIONS:
+            letters: list[Sequence[int]] = [(LETTERS.index(letter),) for letter in generator_letters(gate)]
+        else:
+            letters = [DIAGONAL if gate.is_rotation else range(4)] * len(gate.qubits)
+        probes.append(Probe(dict(zip(gate.qubits, letters, strict=True)), position))
+    return light_cones(model.gates, model.num_qubits, probes)

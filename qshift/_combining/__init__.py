@@ -1,0 +1,1 @@
+"""Stage 4, combining: weights times readings, with their errors, laid out as tensors."""

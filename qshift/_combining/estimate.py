@@ -1,0 +1,101 @@
+"""The result of a measurement."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputTypeError, check_size
+from .._running.readings import Cost
+
+_LARGEST_TABLE = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A measured tensor with its error bars and its cost. It converts with ``np.asarray``.
+
+    Attributes:
+        value: The tensor, read-only. Its axes are the batch, then the observables or outcomes, then the
+            derivatives. It is a float if there are none.
+        std_error: The standard error of each entry from shot noise, in the same shape. It is zero only for
+            what is exact. Device noise and a rule's bias are not in it.
+        cost: What was spent. Estimates from one shared batch each carry that batch's cost.
+        error_is_bound: Whether ``std_error`` is only an upper bound, because the primitive does not report how
+            terms that it measured together are correlated.
+
+    Example:
+        >>> gradient = f.gradient([0.3])  # f = cos t
+        >>> gradient
+        Estimate([-0.29552], exact, 2 evaluations)
+        >>> gradient.std_error, gradient.covariance()
+        (array([0.]), array([[0.]]))
+    """
+
+    value: Any
+    std_error: Any
+    cost: Cost
+    error_is_bound: bool = False
+    _covariance: Callable[[], np.ndarray] | None = field(default=None, compare=False)
+
+    def covariance(self) -> np.ndarray:
+        """The covariance between all entries, built on demand, in shape ``value.shape + value.shape``.
+
+        It accounts for evaluations that entries share. Where ``error_is_bound`` is true, or the primitive samples
+        from a backend, it leaves out the correlation between different terms of one evaluation.
+
+        Raises:
+            QShiftError: If it would hold more than 50 million numbers.
+        """
+        check_size(np.size(self.value) ** 2, "this covariance", "Use std_error, or ask for fewer entries.")
+        shape = np.shape(self.value) * 2
+        return np.zeros(shape) if self._covariance is None else self._covariance().reshape(shape)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype=dtype, copy=copy is not False)
+
+    def __float__(self) -> float:
+        if np.ndim(self.value):
+            raise InputTypeError(f"This estimate has shape {self.value.shape}, so it is no float. Index its .value.")
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        value, error = (
+            np.array2string(np.asarray(numbers), precision=digits, separator=", ", threshold=200, prefix=" " * 9)
+            for numbers, digits in ((self._tidy(), 6), (self.std_error, 6))
+        )
+        if not np.any(self.std_error):
+            return f"Estimate({value}, exact, {self._spending()})"
+        gap = "\n       " if len(value) > 40 else " "
+        return f"Estimate({value}{gap}± {error},{gap}{self._spending()})"
+
+    def _repr_html_(self) -> str:
+        if np.ndim(self.value) > 2 or max(np.shape(self.value), default=0) > _LARGEST_TABLE:
+            return f"<pre>{html.escape(repr(self))}</pre>"
+        rows = (
+            "".join(f"<td>{_with_error(value, error)}</td>" for value, error in zip(*row, strict=True))
+            for row in zip(np.atleast_2d(self._tidy()), np.atleast_2d(self.std_error), strict=True)
+        )
+        kind = "estimate" if np.any(self.std_error) else "exact"
+        return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table><small>{kind}, {self._spending()}</small>"
+
+    def _tidy(self) -> np.ndarray:
+        """The value without the rounding errors that would force scientific notation on all of it."""
+        size = np.abs(self.value)
+        return np.where(size > 1e-14 * size.max(initial=0), self.value, 0.0)
+
+    def _spending(self) -> str:
+        counts = [(self.cost.evaluations, "evaluation"), *([(self.cost.shots, "shot")] if self.cost.shots else [])]
+        words = [f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in counts]
+        return ", ".join(words + ["errors are upper bounds"] * self.error_is_bound)
+
+
+def _with_error(value: float, error: float) -> str:
+    if not error:
+        return f"{value:.6g}"
+    decimals = max(0, 1 - int(np.floor(np.log10(error))))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"

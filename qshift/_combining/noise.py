@@ -1,0 +1,78 @@
+"""Noise: carrying the errors of readings through a linear map."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._running.readings import Readings
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise of ``matrix @ readings.values``.
+
+    Attributes:
+        matrix: The linear map.
+        readings: Noisy readings.
+        run: The run of each reading. Different runs are independent.
+        part: The part of each reading.
+        coupling: Which parts can be correlated in ways that are not known; ``None`` if any can.
+    """
+
+    matrix: sparse.csr_array
+    readings: Readings
+    run: np.ndarray
+    part: np.ndarray
+    coupling: sparse.csr_array | None
+
+    def shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+        """The variances as a list of terms (output, run, amount), and whether they are only upper bounds."""
+        matrix, readings = self.matrix, self.readings
+        output = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        run, amount = self.run[matrix.indices], matrix.data**2 * np.asarray(readings.variances)[matrix.indices]
+        if readings.is_coupled:
+            return self._bounded(output, run, np.sqrt(amount))
+        if readings.covariances is not None:
+            cross = (matrix @ readings.covariances).multiply(matrix).tocoo()
+            output, run = np.append(output, cross.row), np.append(run, self.run[cross.col])
+            amount = np.append(amount, cross.data)
+        return output, run, amount, readings.is_bound
+
+    def variances(self) -> tuple[np.ndarray, bool]:
+        """The variance of each output, and whether these are only upper bounds."""
+        output, _, amount, is_bound = self.shares()
+        return np.maximum(np.bincount(output, amount, self.matrix.shape[0]), 0.0), is_bound
+
+    def covariance(self, outputs: np.ndarray) -> np.ndarray:
+        """The covariance matrix of some outputs."""
+        matrix, readings = self.matrix[outputs], self.readings
+        inner = sparse.diags_array(readings.variances)
+        if readings.covariances is not None:
+            inner = inner + readings.covariances
+        covariance = (matrix @ inner @ matrix.T).toarray()
+        if (v := readings.opposition) is not None:
+            opposed = matrix @ sparse.csr_array((v, (np.arange(len(v)), self.run)))
+            covariance += (matrix @ sparse.diags_array(v**2) @ matrix.T - opposed @ opposed.T).toarray()
+        if readings.is_coupled:  # Keep the correlations that are known, and let the variances be the bounds.
+            known = covariance.diagonal()
+            stretch = np.sqrt(np.divide(self.variances()[0][outputs], known, np.zeros(len(known)), where=known > 0))
+            covariance *= np.outer(stretch, stretch)
+        return np.asarray(covariance)
+
+    def _bounded(
+        self, output: np.ndarray, run: np.ndarray, deviation: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+        """Within a run, take every correlation that is possible to be complete and of the worst sign."""
+        runs = int(self.run.max(initial=0)) + 1
+        keys, group = np.unique(output * runs + run, return_inverse=True)
+        if self.coupling is None:
+            amount = np.bincount(group, deviation, len(keys)) ** 2
+        else:
+            shape = (len(keys), self.coupling.shape[0])
+            deviations = sparse.csr_array((deviation, (group, self.part[self.matrix.indices])), shape)
+            amount = (deviations @ self.coupling).multiply(deviations).sum(axis=1)
+        is_bound = (amount > (1 + 1e-9) * np.bincount(group, deviation**2, len(keys))).any()
+        return keys // runs, keys % runs, amount, self.readings.is_bound or bool(is_bound)

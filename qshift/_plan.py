@@ -1,0 +1,120 @@
+"""A plan, for users who want to see the cost first or to run the pubs themselves."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ._analysis.parameters import PointLike
+from ._combining.combine import combine
+from ._combining.estimate import Estimate
+from ._combining.scaling import check_scale
+from ._errors import InputError, InputTypeError
+from ._experiment import Experiment
+from ._planning.shots import Shots, TargetError, checked_shots
+from ._running.jobs import Order
+from ._running.readings import Cost, collect
+from ._running.schedule import Batch, schedule
+
+
+class Plan:
+    """What a request will run and cost. ``Expectation.plan`` makes it, and nothing has been run.
+
+    Example:
+        >>> plan = f.plan(order=2)  # f = cos t
+        >>> plan
+        Plan(order 2, 2 evaluations, 1 job)
+        >>> result = qshift.LocalEstimator().run(plan.pubs([0.3])).result()
+        >>> plan.combine(result, [0.3]).value
+        array([[-0.95533649]])
+    """
+
+    def __init__(self, experiment: Experiment, shots: Shots, scale: Any, up_to: bool) -> None:
+        self._experiment, self._shots, self._scale, self._up_to = experiment, checked_shots(shots), scale, up_to
+        self._readout = experiment.readout_for(self._shots, 1)
+        check_scale(scale, self._readout.scheme.request)
+        if self._shots is not None:
+            _ = self.cost  # A budget that is too small is refused at once.
+
+    @property
+    def evaluations(self) -> int:
+        """The evaluations that one point will cost. A ``TargetError`` runs them twice, once as its pilot."""
+        return self._readout.scheme.evaluations
+
+    @cached_property
+    def cost(self) -> Cost:
+        """What one point will cost.
+
+        For a ``TargetError`` this is the most that it can cost. With nonlinear angles, a ``ShotBudget`` is split
+        afresh at each point, so its shots and jobs can differ a little.
+        """
+        experiment, readout = self._experiment, self._readout
+        if isinstance(self._shots, TargetError):
+            return experiment.ceiling(readout, self._shots)
+        scheme, profile = readout.scheme, readout.compiler.profile
+        batches = experiment.batches(readout, 1, experiment.allot(readout, scheme.typical_map, 1, self._shots))
+        spent, asked = profile.spending(), [batch.shots or profile.default_shots for batch in batches]
+        shots = sum(spent(n) * int(readout.bases[b.run].sum()) for n, b in zip(asked, batches, strict=True) if n)
+        return Cost(self.evaluations, shots, len(batches))
+
+    def pubs(self, x: PointLike) -> list[Any]:
+        """The Estimator pubs for a point or a batch, transpiled and with their precision set.
+
+        They are not split under any job limit, and those of a ``ShotBudget`` differ in precision.
+
+        Raises:
+            QShiftError: If ``x`` is malformed, or the plan has a ``TargetError``, which needs a pilot run.
+        """
+        points, _, _, batches = self._schedule(x)
+        return [pub for job in self._experiment.jobs(self._readout, points, batches) for pub in job.pubs()]
+
+    def combine(self, result: Any, x: PointLike) -> Any:
+        """The ``Estimate`` from the result of ``pubs(x)``; with ``up_to``, a tuple of one for each order.
+
+        Raises:
+            QShiftError: If the result does not match those pubs, or holds NaN.
+        """
+        if not hasattr(result, "__len__"):
+            raise InputTypeError(f"combine takes estimator.run(pubs).result(), not a {type(result).__name__}.")
+        points, shape, linear_map, batches = self._schedule(x)
+        questions = tuple(block.question for batch in batches for block in batch.blocks)
+        if len(result) != len(questions):
+            raise InputError(
+                f"The result has {len(result)} pubs, but this plan makes {len(questions)} for this x. Pass the "
+                "result of plan.pubs(x), with the same x."
+            )
+        records = iter(Order(questions, 0, False).read(result))
+        readings = collect(self._readout, len(points), batches, [[next(records) for _ in b.blocks] for b in batches])
+        estimates: list[Estimate] = combine(self._readout, linear_map, readings, shape, self._scale)
+        return tuple(estimates) if self._up_to else estimates[0]
+
+    def _schedule(self, x: PointLike) -> tuple[np.ndarray, tuple[int, ...], Any, list[Batch]]:
+        if isinstance(self._shots, TargetError):
+            raise InputError(
+                "A TargetError chooses its shots after a pilot run, so its pubs are not known in advance. Call "
+                "f.derivative(x, shots=...), or plan with an int or a ShotBudget."
+            )
+        points, shape = self._readout.compiler.model.parameters.points(x)
+        readout = self._experiment.readout_for(self._shots, len(points))
+        linear_map = readout.scheme.linear_map(points)
+        shots = self._experiment.allot(readout, linear_map[0], len(points), self._shots)
+        return points, shape, linear_map, schedule(readout, len(points), shots, None)
+
+    def _facts(self) -> tuple[str, list[tuple[int, str]]]:
+        request, cost = self._readout.scheme.request, self.cost
+        what = f"order{'s 0 to' * self._up_to} {request.orders[-1]}{', diagonal' * request.diagonal}"
+        if request.indices is not None:
+            what = f"{len(request.indices)} chosen entries"
+        counts = [(cost.evaluations, "evaluation"), *[(cost.shots, "shot")] * bool(cost.shots), (cost.jobs, "job")]
+        return what + ", at most" * isinstance(self._shots, TargetError), counts
+
+    def __repr__(self) -> str:
+        what, counts = self._facts()
+        return f"Plan({', '.join([what, *(f'{n:,} {noun}' + 's' * (n != 1) for n, noun in counts)])})"
+
+    def _repr_html_(self) -> str:
+        what, counts = self._facts()
+        rows = "".join(f"<tr><td>{noun}s</td><td>{n:,}</td></tr>" for n, noun in counts)
+        return f"<table><tr><th colspan='2'>Plan for one point: {what}</th></tr>{rows}</table>"

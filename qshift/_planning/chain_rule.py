@@ -1,0 +1,121 @@
+"""Faà di Bruno's formula: derivatives by parameters from derivatives by slots.
+
+A derivative of f(φ(θ)) is a sum of products f_{s₁…s_k} · ∂^{μ₁}φ_{s₁} ⋯ ∂^{μ_k}φ_{s_k}. One more derivative
+either adds a slot to f or raises one of the factors. Like products are merged as they arise, and a product
+whose slots share no light cone is dropped, since that derivative of f is exactly zero.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._analysis.links import Links
+from .._arrays import distinct_rows, repeat_diagonally, row_items
+from .._errors import check_size
+from .requests import FEWER_ENTRIES
+
+_WORDS_AT_ONCE = 1 << 22
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The linear map from slot derivatives to the requested entries.
+
+    Attributes:
+        links: The derivatives of the slots.
+        count: The number of requested entries.
+        slots: The slot derivatives needed, as ascending rows padded in front with −1.
+        entry: The entry that each product adds to.
+        source: The slot derivative in each product.
+        factors: The links in each product, padded with −1.
+        times: How often each product occurs.
+    """
+
+    links: Links
+    count: int
+    slots: np.ndarray
+    entry: np.ndarray
+    source: np.ndarray
+    factors: np.ndarray
+    times: np.ndarray
+
+    @classmethod
+    def identity(cls, count: int) -> Chain:
+        """The map that leaves ``count`` numbers as they are."""
+        none, each = np.zeros((count, 0), dtype=np.intp), np.arange(count)
+        return cls(Links.identity(0), count, none, each, each, none, np.ones(count))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the map is the same at every point."""
+        return self.links.model is None
+
+    def matrix(self, points: np.ndarray, width: int) -> sparse.csr_array:
+        """The map for all points at once, on vectors indexed by (point, entry, one of ``width`` outputs)."""
+        if self.is_constant and len(points) != 1:
+            return repeat_diagonally(self.matrix(np.zeros((1, 0)), width), len(points))
+        values = np.column_stack([self.links.values(points, self._used), np.ones(len(points))])
+        products = np.tile(self.times, (len(points), 1))
+        for factor in self.factors.T:
+            products *= values[:, factor]
+        point, output = np.arange(len(points))[:, None, None], np.arange(width)
+        rows = (point * self.count + self.entry[:, None]) * width + output
+        columns = (point * len(self.slots) + self.source[:, None]) * width + output
+        shape = (len(points) * self.count * width, len(points) * len(self.slots) * width)
+        return sparse.csr_array((np.repeat(products.ravel(), width), (rows.ravel(), columns.ravel())), shape=shape)
+
+    @cached_property
+    def _used(self) -> np.ndarray:
+        return np.unique(self.factors[self.factors >= 0])
+
+
+def chain_rule(entries: np.ndarray, links: Links, reach: np.ndarray) -> Chain:
+    """Expand entries by parameters into slot derivatives.
+
+    Args:
+        entries: Rows of derivative axes, padded with −1.
+        links: The derivatives of the slots.
+        reach: For each slot, the packed set of cones that hold it.
+    """
+    slot_of = np.append(links.slot, -1)
+    curved = len(links.slot) > links.starts[-1]
+    entry, times = np.arange(len(entries)), np.ones(len(entries))
+    factors = np.zeros((len(entries), 0), dtype=np.intp)
+    for axes in entries.T:
+        axis = axes[entry]
+        rest, active = np.flatnonzero(axis < 0), np.flatnonzero(axis >= 0)
+        added = int(np.diff(links.starts)[axis[active]].sum())
+        check_size(added * (factors.shape[1] + 1), "the chain rule for this request", FEWER_ENTRIES)
+        choice, link = row_items(links.starts, axis[active])
+        grown = np.column_stack([factors[active[choice]], link])
+        alive = _share_a_cone(slot_of[grown], reach)
+        padded = np.pad(factors, ((0, 0), (1, 0)), constant_values=-1)
+        origins, products = [rest, active[choice][alive]], [padded[rest], grown[alive]]
+        for column in range(1, padded.shape[1]) if curved else ():
+            raised = padded[active]
+            raised[:, column] = links.raised(raised[:, column], axis[active])
+            origins.append(active[raised[:, column] >= 0])
+            products.append(raised[raised[:, column] >= 0])
+        origin = np.concatenate(origins)
+        merged, number = distinct_rows(np.column_stack([entry[origin], np.sort(np.concatenate(products), axis=1)]))
+        entry, factors, times = merged[:, 0], merged[:, 1:], np.bincount(number, times[origin], len(merged))
+    slots, source = distinct_rows(np.sort(slot_of[factors], axis=1))
+    return Chain(links, len(entries), slots, entry, source, factors, times.astype(float))
+
+
+def common_cones(slots: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """For each row of slots, the packed set of cones that hold them all."""
+    common = np.full((len(slots), reach.shape[1]), ~np.uint64(0))
+    for column in slots.T:
+        present = column >= 0
+        common[present] &= reach[column[present]]
+    return common
+
+
+def _share_a_cone(slots: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    pieces = np.array_split(slots, 1 + len(slots) * reach.shape[1] // _WORDS_AT_ONCE)
+    return np.concatenate([common_cones(piece, reach).any(axis=1) for piece in pieces])

@@ -1,0 +1,86 @@
+"""The scheme: all that planning hands on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import repeat_diagonally
+from .chain_rule import Chain
+from .requests import Request
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """What to measure around one point, and the linear map from the measurements to the result.
+
+    An *evaluation* is one circuit at one binding. A *run* is an evaluation, or one measurement basis of it,
+    with its own number of shots. A *reading* is one number taken from a run: a *part* of the observable, or
+    the probability of an outcome. Runs are independent; the readings of one run need not be.
+
+    Attributes:
+        request: The tensors wanted.
+        axes: The shape of the function's output, such as a list of observables or a distribution.
+        shifts: The offset of each variable in each evaluation, shape ``(evaluations, variables)``.
+        shifts_angles: Whether the variables are gate angles, as against differentiated parameters.
+        evaluation: The evaluation of each run.
+        run: The run of each reading, in ascending order.
+        part: What each reading measures.
+        weights: From readings to slot derivatives, with one row for each (derivative, output).
+        offsets: What is known without measuring, added to those rows.
+        chain: From slot derivatives to the requested entries.
+    """
+
+    request: Request
+    axes: tuple[int, ...]
+    shifts: sparse.csr_array
+    shifts_angles: bool
+    evaluation: np.ndarray
+    run: np.ndarray
+    part: np.ndarray
+    weights: sparse.csr_array
+    offsets: np.ndarray
+    chain: Chain
+
+    @property
+    def evaluations(self) -> int:
+        """The evaluations that one point costs."""
+        return int(self.shifts.shape[0])
+
+    @cached_property
+    def width(self) -> int:
+        """The number of outputs."""
+        return int(np.prod(self.axes))
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each run's readings start, shape ``(runs + 1,)``."""
+        return np.searchsorted(self.run, np.arange(len(self.evaluation) + 1))
+
+    def runs_of(self, count: int) -> np.ndarray:
+        """For ``count`` points, the (point, run) number of every (point, reading)."""
+        return (np.arange(count)[:, None] * len(self.evaluation) + self.run).ravel()
+
+    def linear_map(self, points: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        """A and b such that A·readings + b holds every (point, entry, output)."""
+        if self.chain.is_constant:
+            matrix, offsets = self._constant_map
+            return repeat_diagonally(matrix, len(points)), np.tile(offsets, len(points))
+        return self._map_at(points)
+
+    @property
+    def typical_map(self) -> sparse.csr_array:
+        """The A of one point that is not yet known: derivatives of slots that vary are taken to be 1."""
+        links = replace(self.chain.links, constant=np.nan_to_num(self.chain.links.constant, nan=1.0), model=None)
+        return replace(self, chain=replace(self.chain, links=links))._constant_map[0]
+
+    @cached_property
+    def _constant_map(self) -> tuple[sparse.csr_array, np.ndarray]:
+        return self._map_at(np.zeros((1, 0)))
+
+    def _map_at(self, points: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        chain = self.chain.matrix(points, self.width)
+        return chain @ repeat_diagonally(self.weights, len(points)), chain @ np.tile(self.offsets, len(points))

@@ -1,0 +1,98 @@
+"""Readouts: how the runs of a scheme become pubs. This module holds what all of them share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import row_items
+from .._planning.scheme import Scheme
+from .estimates import Observables
+from .samples import Covariances, Outcomes
+from .templates import Compiler, Template
+
+Question: TypeAlias = Observables | Outcomes | Covariances
+Binder: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From the point and the evaluation of each row to its angles."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """The rows of one pub.
+
+    Attributes:
+        rows: Which of the runs on offer it takes, shape ``(B,)``.
+        cells: The reading that each of its results is, or −1 for padding, shape ``(B, K)``.
+        template: Its circuit.
+        question: What is asked of the primitive, and how the answer is read.
+        doubled: Whether the circuit takes the point's own angles first, and the shifted ones after.
+    """
+
+    rows: np.ndarray
+    cells: np.ndarray
+    template: Template
+    question: Question
+    doubled: bool = False
+
+
+class Readout(ABC):
+    """A scheme, with the circuits and observables that measure it on one primitive."""
+
+    fewest_shots = 1
+
+    def __init__(self, compiler: Compiler, scheme: Scheme) -> None:
+        self.compiler, self.scheme = compiler, scheme
+
+    @property
+    def bases(self) -> np.ndarray:
+        """How many circuits each run executes."""
+        return np.ones(len(self.scheme.evaluation), dtype=np.intp)
+
+    @property
+    @abstractmethod
+    def spread(self) -> np.ndarray:
+        """The single-shot variance to expect of each reading, with nothing known of the state."""
+
+    @property
+    def coupling(self) -> sparse.csr_array | None:
+        """Which parts can be correlated when read from one run. ``None`` if any can."""
+        return None
+
+    def by_basis(self) -> Readout:
+        """The same, with a run for each measurement basis where that lets shots be shared out better."""
+        return self
+
+    @abstractmethod
+    def blocks(self, runs: np.ndarray) -> Iterator[Block]:
+        """Sort some runs into pubs."""
+
+    @abstractmethod
+    def identity(self, block: Block) -> list[Any]:
+        """Plain data and arrays that say what a block measures, apart from its circuit and angles."""
+
+    def binder(self, points: np.ndarray) -> tuple[np.ndarray, Binder]:
+        """The angles of the points themselves, and the binder of the shifted ones."""
+        model, shifts = self.compiler.model, self.scheme.shifts
+        angles = model.angles(points)
+
+        def shifted(point: np.ndarray, evaluation: np.ndarray) -> np.ndarray:
+            row, item = row_items(shifts.indptr, evaluation)
+            if self.scheme.shifts_angles:
+                moved = angles[point]
+                moved[row, shifts.indices[item]] += shifts.data[item]
+                return moved
+            moved = points[point]
+            moved[row, model.parameters.wrt[shifts.indices[item]]] += shifts.data[item]
+            return model.angles(moved)
+
+        return angles, shifted
+
+    def _cells(self, runs: np.ndarray) -> np.ndarray:
+        starts, stops = self.scheme.starts[runs, None], self.scheme.starts[runs + 1, None]
+        cells = starts + np.arange((stops - starts).max())
+        return np.where(cells < stops, cells, -1)

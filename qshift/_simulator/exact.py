@@ -1,0 +1,95 @@
+"""Exact expectation values. Terms are simulated in clusters, each on the union of their light cones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import row_items
+from .._circuits.cones import term_probes
+from .engines import KERNEL_QUBITS, choose_engine
+from .prepared import Prepared
+from .table import Table
+
+_NUMBERS_AT_ONCE = 2**22
+# Rough nanoseconds, good enough to decide which terms share a simulation.
+_PER_AMPLITUDE, _PER_GATE, _PER_BINDING, _PER_CLUSTER = 0.1, 10, 300, 60_000
+
+
+@dataclass
+class _Cluster:
+    """Terms, and the gates and qubits of their cones as bits of an integer."""
+
+    terms: list[int]
+    gates: int
+    qubits: int
+
+    def cost(self) -> float:
+        amplitudes = 2.0 ** min(self.qubits.bit_count(), 60)
+        return (self.gates.bit_count() + len(self.terms)) * (_PER_AMPLITUDE * amplitudes + _PER_GATE)
+
+
+def _clusters(gates: np.ndarray, qubits: np.ndarray, bindings: int) -> list[_Cluster]:
+    """Put each term, widest first, where it adds the least work."""
+
+    def bits(flags: np.ndarray) -> int:
+        return int.from_bytes(np.packbits(flags).tobytes())
+
+    clusters: list[_Cluster] = []
+    for term in np.argsort(-qubits.sum(axis=1), kind="stable").tolist():
+        best = alone = _Cluster([term], bits(gates[term]), bits(qubits[term]))
+        least, place = alone.cost() + _PER_BINDING + _PER_CLUSTER / bindings, len(clusters)
+        for number, cluster in enumerate(clusters):
+            union = cluster.qubits | alone.qubits
+            if union == cluster.qubits or union.bit_count() <= min(KERNEL_QUBITS, cluster.qubits.bit_count() + 4):
+                joined = _Cluster([*cluster.terms, term], cluster.gates | alone.gates, union)
+                if (extra := joined.cost() - cluster.cost()) < least:
+                    best, least, place = joined, extra, number
+        clusters[place : place + 1] = [best]
+    return clusters
+
+
+class ExactPlan:
+    """How to find the exact value of every cell of a table."""
+
+    def __init__(self, circuit: Prepared, table: Table) -> None:
+        self._table, self._pieces = table, []
+        gates, qubits = circuit.cones(term_probes(table.letters, len(circuit.lowered.gates)))
+        for cluster in _clusters(gates, qubits, len(table.cells)):
+            terms = np.array(cluster.terms)
+            wires = np.flatnonzero(qubits[terms].any(axis=0)).tolist()
+            engine = choose_engine(circuit.gates(gates[terms].any(axis=0)), wires)
+            self._pieces.append((engine, terms, engine.prepare(table.letters[terms])))
+        longest = int(np.diff(table.weights.indptr).max()) * table.cells.shape[1]
+        self._step = max(1, _NUMBERS_AT_ONCE // max(longest, len(table.letters), 1))
+        self._only = self._selection(table.cells) if len(table.cells) <= self._step else None
+
+    def __call__(self, angles: np.ndarray) -> np.ndarray:
+        """The values, shape ``(B, K)``."""
+        cells = self._table.cells
+        values = self._table.constants[cells]
+        for start in range(0, len(cells), self._step):
+            span = slice(start, start + self._step)
+            matrix, wanted = self._only or self._selection(cells[span])
+            means = np.zeros((len(cells[span]), len(self._table.letters)))
+            for (engine, terms, prepared), (rows, needed) in zip(self._pieces, wanted, strict=True):
+                if len(rows):
+                    means[rows[:, None], terms] = engine.means(angles[span][rows], prepared, needed)
+            values[span] += (matrix @ means.ravel()).reshape(-1, cells.shape[1])
+        return np.asarray(values)
+
+    def _selection(self, cells: np.ndarray) -> tuple[sparse.csr_array, list[tuple[np.ndarray, np.ndarray]]]:
+        """The map from the means of (binding, term) to cells, and what each cluster must find for it."""
+        weights, count = self._table.weights, len(self._table.letters)
+        cell, item = row_items(weights.indptr, cells.ravel())
+        places = cell // cells.shape[1] * count + weights.indices[item]
+        indptr = np.searchsorted(cell, np.arange(cells.size + 1))
+        needed = np.zeros((len(cells), count), dtype=bool)
+        needed.ravel()[places] = True
+        wanted = []
+        for _, terms, _ in self._pieces:
+            rows = np.flatnonzero(needed[:, terms].any(axis=1))
+            wanted.append((rows, needed[rows[:, None], terms]))
+        return sparse.csr_array((weights.data[item], places, indptr), (cells.size, needed.size)), wanted

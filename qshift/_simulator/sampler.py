@@ -1,0 +1,132 @@
+"""The embedded Sampler."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from qiskit import transpile
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2, BitArray, DataBin, SamplerPubLike, SamplerPubResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.quantum_info import SparseObservable
+
+from .._arrays import unpack
+from .._circuits.cones import DIAGONAL, Probe
+from .._errors import UnsupportedCircuitError, check_size, warn, whole_number
+from .base import FinishedJob, Seed, Seeded
+from .engines import KERNEL_QUBITS, Engine, choose_engine
+from .exact import ExactPlan
+from .prepared import Prepared, prepare
+from .sampled import SAMPLED_KERNEL_QUBITS
+from .table import Table
+
+_MOST_BYTES = 2**32
+
+
+class LocalSampler(Seeded, BaseSamplerV2):
+    """A noiseless V2 Sampler that is fast on large batches of bindings.
+
+    Circuits with mid-circuit measurements, resets or control flow go to Aer. ``VariationalState`` takes exact
+    probabilities from it, unless given shots.
+
+    Args:
+        seed: Makes the samples reproducible, at any thread count. They still differ between bindings, pubs and calls.
+        default_shots: The shots of pubs that name none.
+
+    Raises:
+        QShiftError: From ``run``, if a circuit is too large to simulate, or its samples exceed 4 GB.
+
+    Example:
+        >>> measured = circuit.measure_all(inplace=False)  # RY(t)
+        >>> job = qshift.LocalSampler(seed=1).run([(measured, [np.pi])], shots=100)
+        >>> job.result()[0].data.meas.get_counts()
+        {'1': 100}
+    """
+
+    def __init__(self, seed: Seed = None, *, default_shots: int = 1024) -> None:
+        super().__init__(seed)
+        self.default_shots = whole_number("default_shots", default_shots, 1)
+
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> BasePrimitiveJob:
+        """Sample each pub's classical registers at each of its bindings. The job returned is already done."""
+        coerced = [SamplerPub.coerce(pub, self.default_shots if shots is None else shots) for pub in pubs]
+        if any(not pub.circuit.cregs for pub in coerced):
+            warn("A circuit has no classical register, so its result is empty. Add measurements to it.")
+        rng = self._stream()
+        return FinishedJob([_sample(pub, rng) for pub in coerced])
+
+    def _probabilities(self, pub: SamplerPub, count: int) -> np.ndarray:
+        """The exact probabilities of a circuit's first ``count`` bit strings, shape ``(bindings, count)``."""
+        circuit = prepare(pub.circuit)
+        qubits = _measured_qubits(circuit)
+        return _engine(circuit, qubits, KERNEL_QUBITS).probabilities(circuit.angles(pub.parameter_values), qubits, count)
+
+    def _means(self, pub: SamplerPub, observables: Sequence[SparseObservable]) -> np.ndarray:
+        """The exact means of diagonal observables on a circuit's bits, shape ``(bindings, observables)``."""
+        circuit, cells = prepare(pub.circuit), np.tile(np.arange(len(observables)), (pub.size, 1))
+        table = Table.of(cells, list(observables), tuple(_measured_qubits(circuit)), circuit.lowered.num_qubits)
+        key = (cells.shape, table.letters.tobytes(), table.weights.toarray().tobytes(), table.constants.tobytes())
+        return circuit.plans.get(key, lambda: ExactPlan(circuit, table))(circuit.angles(pub.parameter_values))
+
+
+def _measured_qubits(circuit: Prepared) -> list[int]:
+    return [qubit for _, qubit in sorted(circuit.lowered.measurements.items())]
+
+
+def _engine(circuit: Prepared, qubits: list[int], kernel_qubits: int) -> Engine:
+    def plan() -> Engine:
+        (gates,), (wires,) = circuit.cones([Probe(dict.fromkeys(qubits, DIAGONAL), len(circuit.lowered.gates))])
+        return choose_engine(circuit.gates(gates), np.flatnonzero(wires).tolist(), kernel_qubits)
+
+    return circuit.plans.get(kernel_qubits, plan)
+
+
+def _sample(pub: SamplerPub, rng: np.random.Generator) -> SamplerPubResult:
+    registers = pub.circuit.cregs
+    sizes = [(register.size + 7) // 8 for register in registers]
+    check_size(pub.size * pub.shots * sum(sizes), "this pub's samples", "Use fewer shots.", limit=_MOST_BYTES)
+    arrays = [np.zeros((pub.size, pub.shots, size), dtype=np.uint8) for size in sizes]
+    try:
+        circuit = prepare(pub.circuit)
+    except UnsupportedCircuitError:
+        _fill_on_aer(pub, arrays, rng)
+    else:
+        _fill(circuit, pub, arrays, rng)
+    data = {
+        register.name: BitArray(array.reshape(*pub.shape, *array.shape[1:]), register.size)
+        for register, array in zip(registers, arrays, strict=True)
+    }
+    metadata = {"shots": pub.shots, "circuit_metadata": pub.circuit.metadata}
+    return SamplerPubResult(DataBin(**data, shape=pub.shape), metadata)
+
+
+def _fill(circuit: Prepared, pub: SamplerPub, arrays: list[np.ndarray], rng: np.random.Generator) -> None:
+    measurements = circuit.lowered.measurements
+    if not (qubits := sorted(set(measurements.values()))):
+        return
+    # A bit that is never measured reads the place after the last qubit, which holds 0.
+    place = {pub.circuit.clbits[clbit]: qubits.index(qubit) for clbit, qubit in measurements.items()}
+    sources = [[place.get(clbit, len(qubits)) for clbit in register] for register in pub.circuit.cregs]
+    engine = _engine(circuit, qubits, SAMPLED_KERNEL_QUBITS)
+    for rows, outcomes, counts in engine.counts(circuit.angles(pub.parameter_values), qubits, pub.shots, rng):
+        seen = np.flatnonzero(counts.any(axis=0))
+        bits = unpack(outcomes[seen], len(qubits) + 1)
+        tables = [np.packbits(bits[:, source], axis=1, bitorder="little")[:, ::-1] for source in sources]
+        for row, times in enumerate(counts[:, seen], rows.start):
+            drawn = np.repeat(np.arange(len(seen)), times)
+            rng.shuffle(drawn)
+            for array, table in zip(arrays, tables, strict=True):
+                array[row] = table[drawn]
+
+
+def _fill_on_aer(pub: SamplerPub, arrays: list[np.ndarray], rng: np.random.Generator) -> None:
+    """One run for each binding, with its own seed: within a run, Aer lets bindings share random numbers."""
+    from qiskit_aer import AerSimulator
+    from qiskit_aer.primitives import SamplerV2
+
+    basis = AerSimulator().target
+    for row, index in enumerate(np.ndindex(pub.shape)):
+        bound = transpile(pub.parameter_values.bind(pub.circuit, index), target=basis, optimization_level=0)
+        data = SamplerV2(seed=int(rng.integers(2**62))).run([bound], shots=pub.shots).result()[0].data
+        for array, register in zip(arrays, pub.circuit.cregs, strict=True):
+            array[row] = data[register.name].array

@@ -1,0 +1,51 @@
+"""The observables of a pub as a table: K of them for each of B bindings."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit.quantum_info import SparseObservable
+from scipy import sparse
+
+from .._arrays import distinct_rows
+from .._circuits.paulis import pauli_terms
+from .._errors import check_size
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cell (b, k) holds observable ``cells[b, k]``: its constant plus its weights on the terms."""
+
+    cells: np.ndarray
+    letters: np.ndarray
+    weights: sparse.csr_array
+    constants: np.ndarray
+
+    @classmethod
+    def of(cls, cells: np.ndarray, observables: list[SparseObservable], wires: tuple[int, ...], width: int) -> Table:
+        """The table of observables whose qubits lie on the given wires."""
+        for observable in observables:
+            if (is_projector := np.asarray(observable.bit_terms) > 3).any():
+                counts = np.diff(np.cumsum([0, *is_projector])[np.asarray(observable.boundaries, dtype=np.intp)])
+                way_out = "Sample the circuit to find the probability of a bit string."
+                check_size(sum(2**n for n in counts.tolist()), "a projector as Pauli terms", way_out, limit=2**16)
+        tables, coefficients = zip(*map(pauli_terms, observables), strict=True)
+        owner = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+        distinct, term = distinct_rows(np.concatenate(tables))
+        weights = sparse.csr_array((np.concatenate(coefficients).real, (owner, term)), (len(tables), len(distinct)))
+        acts = distinct.any(axis=1)
+        letters = np.zeros((acts.sum(), width), dtype=np.uint8)
+        letters[:, wires] = distinct[acts]
+        return cls(cells, letters, weights[:, np.flatnonzero(acts)], weights @ (~acts).astype(float))
+
+
+def distinct_observables(array: np.ndarray) -> tuple[list[SparseObservable], np.ndarray, Hashable]:
+    """The distinct objects in an array of observables, the number of each item, and a key for their content."""
+    numbers: dict[int, int] = {}
+    items = array.ravel().tolist()
+    which = np.array([numbers.setdefault(id(item), len(numbers)) for item in items], dtype=np.intp)
+    observables = list({id(item): item for item in items}.values())
+    arrays = (part for o in observables for part in (o.coeffs, o.bit_terms, o.indices, o.boundaries))
+    return observables, which.reshape(array.shape), tuple(part[:].tobytes() for part in arrays)

@@ -1,0 +1,169 @@
+"""Variational states: the metric, fidelities, and distributions with their derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit, Qubit
+from qiskit.primitives import BaseSamplerV2
+from qiskit.transpiler import PassManager
+
+from ._analysis.parameters import PointLike, WrtLike
+from ._analysis.reach import angle_reach, readout_cone
+from ._combining.estimate import Estimate
+from ._errors import InputError, InputTypeError, check_size, whole_number
+from ._measurable import Measurable
+from ._planning.derivatives import distribution_scheme
+from ._planning.metric import Cut, metric_scheme
+from ._planning.requests import Request
+from ._planning.rules import DEFAULT_RULE, Rule, split_rule
+from ._planning.shots import Shots
+from ._planning.variables import Variables
+from ._running.options import JobOptions
+from ._running.primitives import Profile
+from ._running.sampler_readouts import FidelityReadout, SamplerReadout, cut_circuit, distribution_circuit
+from ._simulator.sampler import LocalSampler
+
+MAX_OUTCOMES = 2**22
+
+
+class VariationalState(Measurable):
+    """The state |ψ(x)⟩ = U(x)|0⟩, measured through a Sampler with no ancilla.
+
+    It takes a snapshot of the circuit. Methods take ``x``, ``rule`` and ``shots`` as ``Expectation``'s do, and a
+    result's first axes are those of the batch.
+
+    Args:
+        circuit: The parameterized circuit. Its final measurements and classical registers are ignored.
+        sampler: A V2 Sampler. By default the embedded simulator, which is exact unless given shots.
+        pass_manager: Transpiles each distinct circuit, once. Bit strings stay in logical order.
+        wrt: The parameters to differentiate by, as objects, vectors or names. By default all.
+        light_cones: Whether to skip entries that are exactly zero and to cut each circuit to the gates that
+            matter. ``False`` runs the whole circuit for every entry, as the paper does.
+        jobs: How jobs are split, retried and recorded.
+
+    Raises:
+        QShiftError: If the circuit does not prepare a pure state, and for bad input here or in a method, before
+            any job is sent. It is a ``JobError`` if a job fails for good.
+
+    Example:
+        >>> psi = qshift.VariationalState(circuit)  # RY(t)|0⟩
+        >>> psi.metric_tensor([0.3]).value
+        array([[0.25]])
+    """
+
+    def __init__(
+        self,
+        circuit: QuantumCircuit,
+        *,
+        sampler: BaseSamplerV2 | None = None,
+        pass_manager: PassManager | None = None,
+        wrt: WrtLike = None,
+        light_cones: bool = True,
+        jobs: JobOptions | None = None,
+    ) -> None:
+        profile = Profile(LocalSampler() if sampler is None else sampler, "sampler")
+        super().__init__(circuit, profile, pass_manager, wrt, light_cones, jobs)
+
+    def metric_tensor(
+        self,
+        x: PointLike,
+        *,
+        approximation: Literal["diagonal", "block-diagonal"] | None = None,
+        rule: Rule = DEFAULT_RULE,
+        shots: Shots = None,
+    ) -> Estimate:
+        """The Fubini-Study metric, with last axes ``(m, m)``. The quantum Fisher information is 4 times it.
+
+        For m plain rotations it takes at most 2m² − m evaluations. An approximation keeps some entries, with
+        their true values, and sets the rest to zero: the diagonal, or the blocks of parameters that first appear in
+        the same layer. With the default rule it runs one circuit for each layer.
+
+        Example:
+            >>> psi.metric_tensor([0.3], approximation="block-diagonal").value  # RY(t)|0⟩
+            array([[0.25]])
+        """
+        base, scale = split_rule(rule)
+        points, batch = self._model.parameters.points(x)
+
+        def plan() -> SamplerReadout:
+            scheme, cuts, cut_of = metric_scheme(Variables(self._model, base), approximation, self._light_cones)
+            return SamplerReadout(self._compiler, scheme, [cut_circuit(self._compiler, cut) for cut in cuts], cut_of)
+
+        return self._planned(("metric", str(approximation), base), plan).estimate(points, batch, shots, scale)[0]
+
+    def fidelity(self, x: PointLike, y: PointLike, *, rule: Rule = DEFAULT_RULE, shots: Shots = None) -> Estimate:
+        """|⟨ψ(y)|ψ(x)⟩|², from one evaluation. The batch axes of ``x`` and ``y`` broadcast.
+
+        Example:
+            >>> psi.fidelity([0.0], [[0.0], [np.pi / 2]]).value  # RY(t)|0⟩
+            array([1. , 0.5])
+        """
+        split_rule(rule)
+        model = self._model
+        sides = [model.parameters.points(point, name) for point, name in ((x, "x"), (y, "y"))]
+        try:
+            both = np.broadcast_arrays(*(points.reshape(*batch, points.shape[1]) for points, batch in sides))
+        except ValueError as error:
+            raise InputError(f"The batches of x and y, {sides[0][1]} and {sides[1][1]}, do not broadcast.") from error
+        batch = both[0].shape[:-1]
+        points = np.concatenate(both, axis=-1).reshape(int(np.prod(batch)), 2 * len(self.parameters))
+
+        def plan() -> FidelityReadout:
+            request, reach = Request.checked(0, 0), np.zeros((len(model.angles), 1), dtype=bool)
+            scheme = distribution_scheme(request, Variables(model, DEFAULT_RULE), reach, ())
+            scheme = replace(scheme, chain=scheme.chain.identity(1))
+            circuit = cut_circuit(self._compiler, Cut(np.arange(len(model.gates))))
+            return FidelityReadout(self._compiler, scheme, [circuit])
+
+        return self._planned("fidelity", plan).estimate(points, batch, shots, None)[0]
+
+    def probabilities(
+        self,
+        x: PointLike,
+        order: int = 0,
+        *,
+        qubits: Iterable[int | Qubit] | None = None,
+        rule: Rule = DEFAULT_RULE,
+        shots: Shots = None,
+    ) -> Estimate:
+        """The distribution on k qubits, or its derivative, with last axes ``(2**k,) + (m,) * order``.
+
+        As in Qiskit, ``qubits[0]`` is the least significant bit of an outcome. For a transpiled circuit they are
+        the qubits of the original. By default all are measured; k can be at most 22.
+
+        Example:
+            >>> psi.probabilities([np.pi / 2], order=1).value  # RY(t)|0⟩
+            array([[-0.5],
+                   [ 0.5]])
+        """
+        base, scale = split_rule(rule)
+        model, wires = self._model, self._wires(qubits)
+        points, batch = model.parameters.points(x)
+        request = Request.checked(len(model.axes), order)
+        what, way_out = f"the distribution of {len(wires)} qubits", "Choose fewer with qubits=[...]."
+        check_size(2 ** len(wires), what, way_out, limit=MAX_OUTCOMES)
+        check_size(2 ** len(wires) * request.size, f"this derivative of {what}", way_out)
+
+        def plan() -> SamplerReadout:
+            reach = angle_reach(model, readout_cone(model, wires) if self._light_cones else None, 1)
+            scheme = distribution_scheme(request, Variables(model, base), reach, (2 ** len(wires),))
+            return SamplerReadout(self._compiler, scheme, [distribution_circuit(self._compiler, wires)])
+
+        return self._planned((request, wires, base), plan).estimate(points, batch, shots, scale)[0]
+
+    def _wires(self, qubits: Iterable[int | Qubit] | None) -> tuple[int, ...]:
+        """Where the chosen qubits are at the end of the circuit."""
+        circuit, logical = self._model.circuit, self._model.logical_qubits
+        if qubits is None:
+            return tuple(logical)
+        if not isinstance(qubits, Iterable) or isinstance(qubits, set | frozenset):
+            raise InputTypeError(f"qubits must be a list such as [0, 2], not {qubits!r}.")
+        original = circuit.qubits if circuit.layout is None else list(circuit.layout.input_qubit_mapping)
+        chosen = [original.index(q) if q in original else whole_number("A qubit", q, 0) for q in qubits]
+        if not chosen or len(set(chosen)) < len(chosen) or max(chosen) >= len(logical):
+            raise InputError(f"qubits must list distinct qubits from 0 to {len(logical) - 1}, but is {chosen}.")
+        return tuple(logical[qubit] for qubit in chosen)
