@@ -3,10 +3,15 @@
 The folders follow a request through the library: ``_analysis``, ``_planning``, ``_running``, ``_combining``.
 """
 
+import importlib as _importlib
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from ._combining.estimate import Estimate
 from ._combining.reconstruction import Reconstruction
 from ._errors import JobError, QShiftError, QShiftWarning
 from ._expectation import Expectation
+from ._optimize.history import History
+from ._optimize.minimize import minimize
 from ._plan import Plan
 from ._planning.rules import CentralDifference, ForwardDifference, ParameterShift, Scaled
 from ._planning.shots import ShotBudget, TargetError
@@ -16,4 +21,38 @@ from ._simulator.estimator import LocalEstimator
 from ._simulator.sampler import LocalSampler
 from ._state import VariationalState
 
+if _TYPE_CHECKING:
+    from . import interop as interop
+    from . import plot as plot
+    from . import statistics as statistics
+
 __version__ = "1.0.0"
+
+__all__ = [
+    "CentralDifference",
+    "Cost",
+    "Estimate",
+    "Expectation",
+    "ForwardDifference",
+    "History",
+    "JobError",
+    "JobOptions",
+    "LocalEstimator",
+    "LocalSampler",
+    "ParameterShift",
+    "Plan",
+    "QShiftError",
+    "QShiftWarning",
+    "Reconstruction",
+    "Scaled",
+    "ShotBudget",
+    "TargetError",
+    "VariationalState",
+    "minimize",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name not in ("interop", "plot", "statistics"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _importlib.import_module(f"{__name__}.{name}")

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import sys
 import warnings
 from numbers import Integral, Real
 from pathlib import Path
-from types import FrameType
+from types import FrameType, ModuleType
+from typing import Any
 
 MAX_NUMBERS = 50_000_000
 """The most numbers in any one array that a request may need: 400 MB of floats."""
@@ -31,13 +33,16 @@ class QShiftError(Exception):
 class JobError(QShiftError, RuntimeError):
     """A job failed for good, or returned results that cannot be right.
 
-    The message says what finished and how to resume; ``__cause__`` is the primitive's own error.
+    The message says what finished and how to resume; ``__cause__`` is the primitive's own error. When it comes
+    out of ``minimize``, its ``result`` holds the progress so far.
 
     Example:
         >>> import qshift
         >>> issubclass(qshift.JobError, qshift.QShiftError)
         True
     """
+
+    result: Any = None
 
 
 class QShiftWarning(UserWarning):
@@ -88,6 +93,21 @@ def positive_number(name: str, value: object) -> float:
     if not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive finite number, not {value!r}.")
     return float(value)
+
+
+class MissingExtraError(QShiftError, ImportError):
+    """An optional package is not installed."""
+
+
+def require_extra(module: str, package: str, extra: str) -> ModuleType:
+    """Import an optional package, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This part of qshift needs {package}. Run `pip install {package}`, or install qshift with its "
+            f"[{extra}] extra."
+        ) from error
 
 
 def warn(message: str) -> None:

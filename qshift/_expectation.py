@@ -31,7 +31,7 @@ from ._planning.variables import Variables
 from ._running.estimator_readout import EstimatorReadout
 from ._running.options import JobOptions
 from ._running.primitives import Profile
-from ._simulator.estimator import LocalEstimator
+from ._simulator.estimator import ExpectedEstimator, LocalEstimator
 
 
 class Expectation(Measurable):
@@ -198,6 +198,15 @@ class Expectation(Measurable):
         base, scale = split_rule(rule)
         request = self._request(order, up_to=up_to, diagonal=diagonal, indices=indices)
         return Plan(self._experiment(request, base), shots, scale, up_to)
+
+    @cached_property
+    def _ideal(self) -> Expectation:
+        """The same function, with exact values and exact variances, on the embedded simulator."""
+        twin = Expectation.__new__(Expectation)
+        profile = Profile(ExpectedEstimator(), "estimator")
+        Measurable.__init__(twin, self._model.circuit, profile, None, self.wrt, self._light_cones, None)
+        twin._terms = self._terms
+        return twin
 
     @cached_property
     def _cones(self) -> Cones | None:

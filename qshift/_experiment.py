@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ._arrays import repeat_diagonally
 from ._combining.combine import combine, noise_of
 from ._combining.estimate import Estimate
 from ._combining.scaling import check_scale
@@ -65,14 +66,29 @@ class Experiment:
             return None
         return self._allocator(readout, count).within(shots.total, _expected_noise(readout, matrix, count))
 
-    def ceiling(self, readout: Readout, target: TargetError) -> Cost:
-        """The most that one point can cost under a target."""
-        if not (runs := len(readout.scheme.evaluation)):
+    def cost(self, shots: Shots, count: int = 1) -> Cost:
+        """What ``count`` points will cost; under a target, the most that they can."""
+        readout, profile = self.readout_for(shots, count), self.dispatcher.profile
+        evaluations = count * readout.scheme.evaluations
+        if not evaluations:
             return Cost()
-        cap = self._cap(target)
-        self._allocator(readout, 1).require(cap, "max_shots", rounds=2)
-        jobs = 2 * len(self.batches(readout, 1, max(FEWEST_SHOTS, cap // int(readout.bases.sum()))))
-        return Cost(2 * readout.scheme.evaluations, cap, jobs + min(runs, LEVELS) - 1)
+        if isinstance(shots, TargetError):
+            allocator, cap = self._allocator(readout, count), self._cap(shots)
+            allocator.require(cap, "max_shots", rounds=2)
+            jobs = 2 * len(self.batches(readout, count, cap // int(allocator.bases.sum())))
+            return Cost(2 * evaluations, cap, jobs + min(allocator.bases.size, LEVELS) - 1)
+        if isinstance(shots, ShotBudget):
+            matrix = repeat_diagonally(readout.scheme.typical_map, count)
+            batches = self.batches(readout, count, self.allot(readout, matrix, count, shots))
+        else:
+            batches = self.batches(readout, count, shots)
+        spent, asked = profile.spending(), [batch.shots or profile.default_shots for batch in batches]
+        total = sum(spent(n) * int(readout.bases[b.run].sum()) for n, b in zip(asked, batches, strict=True) if n)
+        return Cost(evaluations, total, len(batches))
+
+    def fewest_shots(self, count: int, target: bool) -> int:
+        """The smallest budget for ``count`` points, or the smallest cap of a target."""
+        return (1 + target) * self._allocator(self.readout.by_basis(), count).cost(FEWEST_SHOTS)
 
     def _cap(self, target: TargetError) -> int:
         return target.max_shots or _DEFAULT_CAPS[self.dispatcher.profile.has_backend]
@@ -98,10 +114,10 @@ class Experiment:
                     job.table(block)
         return jobs
 
-    def measure(self, readout: Readout, points: np.ndarray, shots: np.ndarray | int | None) -> Readings:
-        """Run every reading at every point."""
+    def measure(self, readout: Readout, points: np.ndarray, shots: np.ndarray | int | None, floor: bool = True) -> Readings:
+        """Run every reading at every point. With ``floor``, no sampled reading claims a variance of zero."""
         batches = self.batches(readout, len(points), shots)
-        return collect(readout, len(points), batches, self.dispatcher.run(self.jobs(readout, points, batches)))
+        return collect(readout, len(points), batches, self.dispatcher.run(self.jobs(readout, points, batches)), floor)
 
     def _allocator(self, readout: Readout, count: int) -> Allocator:
         return Allocator(np.tile(readout.bases, (count, 1)), self.dispatcher.profile.spending())

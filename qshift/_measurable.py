@@ -10,6 +10,7 @@ from qiskit.circuit import Parameter, QuantumCircuit
 from ._analysis.model import Model
 from ._analysis.parameters import WrtLike
 from ._experiment import Experiment
+from ._recent import Recent
 from ._running.dispatch import Dispatcher
 from ._running.options import JobOptions, checked_options
 from ._running.primitives import Profile
@@ -35,7 +36,7 @@ class Measurable:
         self._compiler = Compiler(self._model, profile, pass_manager)
         self._dispatcher = Dispatcher(profile, checked_options(jobs))
         self._light_cones = bool(light_cones)
-        self._experiments: dict[Hashable, Experiment] = {}
+        self._experiments = Recent(_PLANS_KEPT)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -55,8 +56,4 @@ class Measurable:
 
     def _planned(self, key: Hashable, plan: Callable[[], Readout]) -> Experiment:
         """The experiment for a request, planned once. Those used least recently are let go."""
-        experiment = self._experiments.pop(key, None) or Experiment(plan(), self._dispatcher)
-        self._experiments[key] = experiment
-        if len(self._experiments) > _PLANS_KEPT:
-            del self._experiments[next(iter(self._experiments))]
-        return experiment
+        return self._experiments.get(key, lambda: Experiment(plan(), self._dispatcher))

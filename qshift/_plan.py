@@ -50,14 +50,7 @@ class Plan:
         For a ``TargetError`` this is the most that it can cost. With nonlinear angles, a ``ShotBudget`` is split
         afresh at each point, so its shots and jobs can differ a little.
         """
-        experiment, readout = self._experiment, self._readout
-        if isinstance(self._shots, TargetError):
-            return experiment.ceiling(readout, self._shots)
-        scheme, profile = readout.scheme, readout.compiler.profile
-        batches = experiment.batches(readout, 1, experiment.allot(readout, scheme.typical_map, 1, self._shots))
-        spent, asked = profile.spending(), [batch.shots or profile.default_shots for batch in batches]
-        shots = sum(spent(n) * int(readout.bases[b.run].sum()) for n, b in zip(asked, batches, strict=True) if n)
-        return Cost(self.evaluations, shots, len(batches))
+        return self._experiment.cost(self._shots)
 
     def pubs(self, x: PointLike) -> list[Any]:
         """The Estimator pubs for a point or a batch, transpiled and with their precision set.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -15,11 +14,12 @@ from ._analysis.parameters import PointLike, WrtLike
 from ._analysis.reach import angle_reach, readout_cone
 from ._combining.estimate import Estimate
 from ._errors import InputError, InputTypeError, check_size, whole_number
+from ._experiment import Experiment
 from ._measurable import Measurable
 from ._planning.derivatives import distribution_scheme
 from ._planning.metric import Cut, metric_scheme
 from ._planning.requests import Request
-from ._planning.rules import DEFAULT_RULE, Rule, split_rule
+from ._planning.rules import DEFAULT_RULE, BaseRule, Rule, split_rule
 from ._planning.shots import Shots
 from ._planning.variables import Variables
 from ._running.options import JobOptions
@@ -88,12 +88,7 @@ class VariationalState(Measurable):
         """
         base, scale = split_rule(rule)
         points, batch = self._model.parameters.points(x)
-
-        def plan() -> SamplerReadout:
-            scheme, cuts, cut_of = metric_scheme(Variables(self._model, base), approximation, self._light_cones)
-            return SamplerReadout(self._compiler, scheme, [cut_circuit(self._compiler, cut) for cut in cuts], cut_of)
-
-        return self._planned(("metric", str(approximation), base), plan).estimate(points, batch, shots, scale)[0]
+        return self._metric(approximation, base).estimate(points, batch, shots, scale)[0]
 
     def fidelity(self, x: PointLike, y: PointLike, *, rule: Rule = DEFAULT_RULE, shots: Shots = None) -> Estimate:
         """|⟨ψ(y)|ψ(x)⟩|², from one evaluation. The batch axes of ``x`` and ``y`` broadcast.
@@ -113,9 +108,8 @@ class VariationalState(Measurable):
         points = np.concatenate(both, axis=-1).reshape(int(np.prod(batch)), 2 * len(self.parameters))
 
         def plan() -> FidelityReadout:
-            request, reach = Request.checked(0, 0), np.zeros((len(model.angles), 1), dtype=bool)
+            request, reach = Request.checked(len(model.axes), 0), np.zeros((len(model.angles), 1), dtype=bool)
             scheme = distribution_scheme(request, Variables(model, DEFAULT_RULE), reach, ())
-            scheme = replace(scheme, chain=scheme.chain.identity(1))
             circuit = cut_circuit(self._compiler, Cut(np.arange(len(model.gates))))
             return FidelityReadout(self._compiler, scheme, [circuit])
 
@@ -154,6 +148,13 @@ class VariationalState(Measurable):
             return SamplerReadout(self._compiler, scheme, [distribution_circuit(self._compiler, wires)])
 
         return self._planned((request, wires, base), plan).estimate(points, batch, shots, scale)[0]
+
+    def _metric(self, approximation: str | None, rule: BaseRule) -> Experiment:
+        def plan() -> SamplerReadout:
+            scheme, cuts, cut_of = metric_scheme(Variables(self._model, rule), approximation, self._light_cones)
+            return SamplerReadout(self._compiler, scheme, [cut_circuit(self._compiler, cut) for cut in cuts], cut_of)
+
+        return self._planned(("metric", str(approximation), rule), plan)
 
     def _wires(self, qubits: Iterable[int | Qubit] | None) -> tuple[int, ...]:
         """Where the chosen qubits are at the end of the circuit."""

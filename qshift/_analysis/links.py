@@ -72,7 +72,7 @@ class Links:
     def values(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The wanted links at each point, shape ``(P, links)``. Raises ``InputError`` if one does not exist."""
         values = np.tile(self.constant, (len(points), 1))
-        if self.model is None:
+        if self.model is None or not len(wanted):
             return values
         angles, varying = self.model.angles, wanted[np.isnan(self.constant[wanted])]
         order = max((len(self.monomials[link]) for link in varying), default=0)

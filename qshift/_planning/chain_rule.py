@@ -52,7 +52,7 @@ class Chain:
     @property
     def is_constant(self) -> bool:
         """Whether the map is the same at every point."""
-        return self.links.model is None
+        return self.links.model is None or not len(self._used)
 
     def matrix(self, points: np.ndarray, width: int) -> sparse.csr_array:
         """The map for all points at once, on vectors indexed by (point, entry, one of ``width`` outputs)."""

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import Barrier, Delay, Measure, QuantumCircuit
@@ -16,28 +15,7 @@ from .._circuits.cones import Probe, light_cones
 from .._circuits.gates import Gate
 from .._circuits.lowering import lower
 from .._errors import InputError
-
-T = TypeVar("T")
-
-
-class Recent:
-    """The values made most recently, by key."""
-
-    def __init__(self, size: int) -> None:
-        self._size, self._items, self._lock = size, dict[Hashable, Any](), threading.Lock()
-
-    def get(self, key: Hashable | None, make: Callable[[], T]) -> T:
-        """The value for a key, made if it is not kept. The key ``None`` is never kept."""
-        with self._lock:
-            value = self._items.pop(key, None)
-        if value is None:
-            value = make()
-        if key is not None:
-            with self._lock:
-                self._items[key] = value
-                if len(self._items) > self._size:
-                    del self._items[next(iter(self._items))]
-        return value
+from .._recent import Recent
 
 
 class Prepared:

@@ -1,0 +1,40 @@
+"""Timing and printing. Every figure is a ratio of things measured in the same run."""
+
+import os
+import platform
+import time
+from importlib.metadata import version
+
+
+def best_time(function, repeats=5, patience=4.0):
+    """The fastest of several warm calls, in seconds, and the result. Slow calls are repeated less."""
+    result, times, start = function(), [], time.perf_counter()
+    while len(times) < repeats and (not times or time.perf_counter() - start < patience):
+        before = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - before)
+    return min(times), result
+
+
+def seconds(value):
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+def ratio(value):
+    return f"{value:,.0f}×" if value >= 10 else f"{value:.2g}×"
+
+
+def verdict(met):
+    return "met" if met else "MISSED"
+
+
+def table(title, header, rows):
+    """Print a Markdown table, row by row as they come."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def describe(*packages):
+    listed = ", ".join(f"{name} {version(name)}" for name in ("qiskit", "qiskit-aer", *packages))
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {listed}")

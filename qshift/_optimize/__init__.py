@@ -1,0 +1,1 @@
+"""Optimization: one loop, with a swappable curvature, step rule and shot policy."""

@@ -1,0 +1,129 @@
+"""Step rules: the paper's fixed learning rate, and a trust region that needs no tuning."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from .objective import Objective, Sample
+from .regularization import Regularization, noise_level
+
+_FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.7, np.pi / 2, 1e-9
+_MEMORY = 8
+
+
+class FixedRate:
+    """θ − η·A′⁻¹∇f. A step is cut to half a turn only if A′ is nearly singular, or was not the user's choice."""
+
+    is_stuck = False
+
+    def __init__(self, objective: Objective, rate: float, regularization: Regularization) -> None:
+        self._objective, self._rate, self._regularization = objective, rate, regularization
+
+    def accept(self, sample: Sample) -> Sample:
+        """The sample to step from: always the new one."""
+        return sample
+
+    def escape(self, sample: Sample) -> np.ndarray | None:
+        """A way off a stationary point. The paper's update has none."""
+        return None
+
+    def step(self, sample: Sample) -> np.ndarray:
+        """The change of position."""
+        if sample.curvature is None:
+            return -self._rate * sample.gradient
+        values, vectors, is_singular = self._regularization(sample.curvature)
+        is_zero = np.abs(values) <= 1e-13 * np.abs(sample.curvature.matrix).max()
+        step = -self._rate * vectors @ (vectors.T @ sample.gradient / np.where(is_zero, np.inf, values))
+        if is_singular or self._regularization.kind is None:
+            while self._objective.turn(sample.position, step) > np.pi or np.abs(step).max() > 1e12:
+                step = step / 2
+        return np.asarray(step)
+
+
+class TrustRegion:
+    """θ − (c·A′ + μ)⁻¹∇f, where μ keeps every gate within a radius, and a step that goes uphill is taken back.
+
+    The stiffness c matches the change of the gradient over the last step (Barzilai and Borwein). Shot noise makes
+    it grow as 1, 2, 3, …, so that steps at the noise floor average the noise away.
+    """
+
+    def __init__(self, objective: Objective, regularization: Regularization, method: str) -> None:
+        self._objective, self._regularization = objective, regularization
+        self._is_newton, self._is_hessian = method == "newton", method.endswith("newton")
+        self._radius, self._stiffness = _FIRST_RADIUS, 1.0 if self._is_hessian else 0.0
+        self._recent: deque[Sample] = deque(maxlen=1 if self._is_newton else _MEMORY)
+        self._shape = 0.0  # sᵀA′s of the last step.
+        self._has_moved = self._is_probing = False
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether no step, however short, goes downhill."""
+        return self._radius < _SMALLEST_RADIUS
+
+    def accept(self, sample: Sample) -> Sample:
+        """The sample to step from: the new one, or the one before if the new one is clearly worse."""
+        if self._is_probing:  # A saddle can rise along the probe, and still fall elsewhere.
+            self._is_probing = False
+            self._recent.clear()
+        if self._recent:
+            last = self._recent[-1]
+            step = sample.position - last.position
+            turn = self._objective.turn(last.position, step)
+            self._learn_stiffness(step @ (sample.gradient - last.gradient), sample.is_noisy)
+            worst = last if sample.is_noisy else max(self._recent, key=lambda earlier: earlier.value)
+            slack = 2.5 * np.hypot(sample.value_error, worst.value_error) + 1e-15 * abs(worst.value)
+            if sample.value > worst.value + slack:
+                self._radius = turn / 3
+                if not sample.is_noisy or turn > 0.05:  # A lucky low value must not hold the search for good.
+                    return last
+                self._radius = max(self._radius, 0.05)
+            elif turn > self._radius / 2 and sample.value < last.value + step @ last.gradient / 4:
+                self._radius = min(2 * self._radius, _LARGEST_RADIUS)
+        self._recent.append(sample)
+        return sample
+
+    def escape(self, sample: Sample) -> np.ndarray | None:
+        """A step off a maximum or a saddle: where the Hessian clearly shows one, or else once from the start."""
+        step = None
+        if sample.curvature is not None and self._is_hessian:
+            values, vectors = np.linalg.eigh(sample.curvature.matrix)
+            if values[0] < -5 * noise_level(sample.curvature) - 1e-4 * self._objective.scale:
+                step = vectors[:, 0] * (-1.0 if vectors[:, 0] @ sample.gradient > 0 else 1.0)
+        if step is None and not self._has_moved:  # Starts such as all zeros are often stationary by symmetry.
+            step, self._is_probing = 0.1 * np.sin(1.0 + np.arange(len(sample.gradient)) ** 2), True
+        self._shape, self._has_moved = 0.0, True
+        while step is not None and self._objective.turn(sample.position, step) > self._radius:
+            step = step / 2
+        return step
+
+    def step(self, sample: Sample) -> np.ndarray:
+        """The change of position."""
+        self._has_moved = True
+        values, vectors = np.ones(len(sample.gradient)), None
+        if sample.curvature is not None:
+            values, vectors, _ = self._regularization(sample.curvature)
+            values = np.abs(values) if values.any() else np.ones(len(values))
+        gradient = sample.gradient if vectors is None else vectors.T @ sample.gradient
+        if not gradient.any():
+            self._shape = 0.0
+            return np.zeros(len(gradient))
+        # Damping shortens a Newton step in its flat directions first. Other steps keep their direction.
+        damping = np.ones(len(values)) if self._is_hessian else values / values.max()
+        amount = 1e-9 * np.abs(gradient).max()
+        while True:
+            components = -gradient / (self._stiffness * values + amount * np.maximum(damping, 1e-12))
+            step = components if vectors is None else vectors @ components
+            if (excess := self._objective.turn(sample.position, step) / self._radius) <= 1:
+                self._shape = float(components**2 @ values)
+                return np.asarray(step)
+            amount *= float(np.clip(excess, 1.3, 10))
+
+    def _learn_stiffness(self, change: float, is_noisy: bool) -> None:
+        if not self._shape or (self._is_newton and not is_noisy):
+            return
+        stiffness = change / self._shape
+        if is_noisy and self._stiffness:
+            stiffness = float(np.clip((stiffness + self._stiffness) / 2, self._stiffness / 2, 3 * self._stiffness))
+        self._stiffness = max(stiffness, float(self._is_newton)) if stiffness > 0 else self._stiffness / 4

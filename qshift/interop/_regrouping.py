@@ -1,0 +1,178 @@
+"""Regrouping: from one circuit for each sample and observable to a few batches, each planned once."""
+
+from __future__ import annotations
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import Parameter, QuantumCircuit
+
+from .._analysis.observables import analyse_observables
+from .._circuits.lowering import lower
+from .._errors import InputTypeError
+from .._expectation import Expectation
+from .._planning.rules import DEFAULT_RULE, Rule, split_rule
+from .._planning.shots import Shots, checked_shots
+from .._recent import Recent
+from .._running.options import JobOptions, checked_options
+from .._running.primitives import Profile, Role
+from .._simulator.estimator import LocalEstimator
+from .._simulator.sampler import LocalSampler
+from .._state import VariationalState
+
+_KEPT = 16
+
+
+class Regrouper:
+    """Answers calls in the form that qiskit-algorithms makes them: parallel lists, one item for each result."""
+
+    def __init__(
+        self, primitive: Any, pass_manager: Any, rule: Rule, shots: Shots, light_cones: bool, jobs: JobOptions | None
+    ) -> None:
+        split_rule(rule)
+        self._primitive, self._rule, self._shots = primitive, rule, checked_shots(shots)
+        self._options = {"pass_manager": pass_manager, "light_cones": light_cones, "jobs": checked_options(jobs)}
+        self._snapshots: list[QuantumCircuit] = []
+        self._objects, self._lock = Recent(_KEPT), threading.Lock()
+
+    def gradients(
+        self,
+        circuits: Sequence[QuantumCircuit],
+        observables: Sequence[Any],
+        values: Sequence[Sequence[float]],
+        parameters: Sequence[Sequence[Parameter]],
+        shots: Sequence[Shots] | None = None,
+    ) -> list[np.ndarray]:
+        """The gradient of each item. Observables that are wanted at the same points share their evaluations."""
+        results: list[Any] = [None] * len(circuits)
+        with self._lock:
+            for (snapshot, wrt, each), items in self._groups(circuits, parameters, shots):
+                distinct = {id(observables[item]): observables[item] for item in items}
+                contents = {key: _content(observable, snapshot) for key, observable in distinct.items()}
+                shared = defaultdict(list)
+                for content, members in _grouped(items, [contents[id(observables[item])] for item in items]).items():
+                    shared[np.array([values[item] for item in members], dtype=float).tobytes()].append((content, members))
+                for group in shared.values():
+                    operators = [observables[members[0]] for _, members in group]
+                    make = partial(Expectation, snapshot, operators, estimator=self._primitive, wrt=wrt)
+                    f = self._kept(make, snapshot, wrt, *(content for content, _ in group))
+                    gradient = f.gradient([values[item] for item in group[0][1]], rule=self._rule, shots=each).value
+                    for column, (_, members) in enumerate(group):
+                        for row, item in enumerate(members):
+                            results[item] = gradient[row, column].copy()
+        return results
+
+    def distribution_gradients(
+        self,
+        circuits: Sequence[QuantumCircuit],
+        values: Sequence[Sequence[float]],
+        parameters: Sequence[Sequence[Parameter]],
+        shots: Sequence[Shots] | None = None,
+    ) -> list[list[dict[int, float]]]:
+        """For each item and parameter, the derivative of each outcome of the circuit's classical bits."""
+        results: list[Any] = [None] * len(circuits)
+        with self._lock:
+            for (snapshot, wrt, each), items in self._groups(circuits, parameters, shots):
+                measured = lower(snapshot).measurements or dict(enumerate(range(snapshot.num_qubits)))
+                qubits = sorted(set(measured.values()))
+                psi = self._kept(partial(self._physical_state, snapshot, wrt), snapshot, wrt, "distribution")
+                points = [values[item] for item in items]
+                slopes = psi.probabilities(points, 1, qubits=qubits, rule=self._rule, shots=each).value
+                outcomes = [0]
+                for qubit in qubits:
+                    bits = sum(1 << clbit for clbit, source in measured.items() if source == qubit)
+                    outcomes += [outcome + bits for outcome in outcomes]
+                for item, slope in zip(items, slopes, strict=True):
+                    results[item] = [dict(zip(outcomes, column, strict=True)) for column in slope.T.tolist()]
+        return results
+
+    def metrics(
+        self,
+        circuits: Sequence[QuantumCircuit],
+        values: Sequence[Sequence[float]],
+        parameters: Sequence[Sequence[Parameter]],
+        shots: Sequence[Shots] | None = None,
+    ) -> list[np.ndarray]:
+        """The metric of each item."""
+        results: list[Any] = [None] * len(circuits)
+        with self._lock:
+            for (snapshot, wrt, each), items in self._groups(circuits, parameters, shots):
+                psi = self._kept(partial(VariationalState, snapshot, sampler=self._primitive, wrt=wrt), snapshot, wrt)
+                metrics = psi.metric_tensor([values[item] for item in items], rule=self._rule, shots=each).value
+                for item, metric in zip(items, metrics, strict=True):
+                    results[item] = metric.copy()
+        return results
+
+    def _physical_state(self, circuit: QuantumCircuit, wrt: Sequence[Parameter], **options: Any) -> VariationalState:
+        """The state without its layout, since a circuit's own measurements name physical qubits."""
+        bare = QuantumCircuit(circuit.qubits, circuit.clbits, *circuit.qregs).compose(circuit)
+        return VariationalState(bare, sampler=self._primitive, wrt=wrt, **options)
+
+    def _groups(
+        self, circuits: Sequence[QuantumCircuit], parameters: Sequence[Sequence[Parameter]], shots: Sequence[Shots] | None
+    ) -> list[tuple[tuple[QuantumCircuit, tuple[Parameter, ...], Shots], list[int]]]:
+        snapshots = {key: self._snapshot(c) for key, c in {id(circuit): circuit for circuit in circuits}.items()}
+        keys = [
+            (id(snapshots[id(circuit)]), tuple(wrt), (shots and shots[item]) or self._shots)
+            for item, (circuit, wrt) in enumerate(zip(circuits, parameters, strict=True))
+        ]
+        groups = _grouped(range(len(circuits)), keys)
+        return [((snapshots[id(circuits[items[0]])], wrt, each), items) for (_, wrt, each), items in groups.items()]
+
+    def _snapshot(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """The kept copy that equals a circuit. The circuit itself may have changed since it was last seen."""
+        for snapshot in self._snapshots:
+            if snapshot.size() == circuit.size() and snapshot.layout == circuit.layout and snapshot == circuit:
+                return snapshot
+        self._snapshots = [circuit.copy(), *self._snapshots[: _KEPT - 1]]
+        return self._snapshots[0]
+
+    def _kept(self, make: Callable[..., Any], snapshot: QuantumCircuit, *key: Hashable) -> Any:
+        # The snapshot is kept beside the object, so that no other circuit can take over its id.
+        return self._objects.get((id(snapshot), *key), lambda: (make(**self._options), snapshot))[0]
+
+
+class Regrouped:
+    """The constructor of every drop-in class, to be listed before its base class from the other package."""
+
+    _role: Role
+
+    def __init__(
+        self,
+        primitive: Any = None,
+        /,
+        *,
+        pass_manager: Any = None,
+        rule: Rule = DEFAULT_RULE,
+        shots: Shots = None,
+        light_cones: bool = True,
+        jobs: JobOptions | None = None,
+        **named: Any,
+    ) -> None:
+        primitive = named.pop(self._role, primitive)
+        if named:
+            raise InputTypeError(
+                f"{type(self).__name__} takes {self._role}, pass_manager, rule, shots, light_cones and jobs, not "
+                f"{', '.join(named)}."
+            )
+        if primitive is None:
+            primitive = LocalEstimator() if self._role == "estimator" else LocalSampler()
+        Profile(primitive, self._role)
+        self._regrouper = Regrouper(primitive, pass_manager, rule, shots, light_cones, jobs)
+        super().__init__(primitive)  # type: ignore[call-arg]
+
+
+def _grouped(items: Sequence[int], keys: Sequence[Any]) -> dict[Any, list[int]]:
+    groups = defaultdict(list)
+    for item, key in zip(items, keys, strict=True):
+        groups[key].append(item)
+    return groups
+
+
+def _content(observable: Any, circuit: QuantumCircuit) -> Hashable:
+    terms = analyse_observables(observable, circuit)
+    return terms.letters.tobytes(), terms.weights.data.tobytes()

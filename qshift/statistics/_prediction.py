@@ -1,0 +1,105 @@
+"""Predicted errors."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from .._analysis.parameters import PointLike
+from .._combining.combine import combine
+from .._combining.scaling import check_scale
+from .._errors import InputError, InputTypeError
+from .._expectation import Expectation
+from .._planning.rules import DEFAULT_RULE, Rule, split_rule
+from .._planning.shots import ShotBudget, checked_shots
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The error of each entry of a derivative. The arrays have the derivative's shape.
+
+    Attributes:
+        truth: The exact derivative.
+        bias: The estimator's mean, less the truth.
+        variance: The estimator's variance.
+
+    Example:
+        >>> prediction = qshift.statistics.predict(f, [0.0], shots=100)  # f = cos t
+        >>> prediction.variance, round(prediction.total_mse, 6)
+        (array([0.005]), 0.005)
+    """
+
+    truth: np.ndarray
+    bias: np.ndarray
+    variance: np.ndarray
+
+    @property
+    def mse(self) -> np.ndarray:
+        """The mean squared error of each entry."""
+        return np.asarray(self.bias**2 + self.variance)
+
+    @property
+    def total_mse(self) -> float:
+        """Its sum over the whole tensor: the paper's Δ."""
+        return float(self.mse.sum())
+
+
+def ideal(f: Expectation, x: PointLike) -> tuple[Expectation, np.ndarray]:
+    """The function on an ideal simulator, and the one point."""
+    if not isinstance(f, Expectation):
+        raise InputTypeError(f"f must be a qshift.Expectation, not {type(f).__name__}.")
+    return f._ideal, f._model.parameters.point(x)
+
+
+def predict(
+    f: Expectation,
+    x: PointLike,
+    order: int = 1,
+    *,
+    shots: int | ShotBudget,
+    rule: Rule = DEFAULT_RULE,
+    diagonal: bool = False,
+    assumption_1: bool = False,
+) -> Prediction:
+    """The bias, variance and MSE that a rule has when its shots are really sampled.
+
+    Args:
+        f: The function.
+        x: One point.
+        order: The order of the derivative.
+        shots: The shots, as an int or a ``ShotBudget``.
+        rule: Any rule but ``Scaled(scale="auto")``, whose error has no closed form: use ``measure``.
+        diagonal: Whether to take only the tensor's diagonal.
+        assumption_1: Whether to take the single-shot variance at ``x`` for every shifted point, as the paper's
+            Assumption 1 does. By default each has its own. The bias is exact either way.
+
+    Raises:
+        QShiftError: For bad input, a gate with no shift rule, or a circuit too wide for its exact variances.
+
+    Example:
+        >>> rule = qshift.CentralDifference(0.5)
+        >>> qshift.statistics.predict(f, [1.0], rule=rule, shots=100).bias.round(5)  # f = cos t
+        array([0.03463])
+    """
+    (twin, point), (base, scale) = ideal(f, x), split_rule(rule)
+    if isinstance(scale, str):
+        raise InputError("The error of scale='auto' has no closed form. Find it with qshift.statistics.measure.")
+    if not isinstance(shots := checked_shots(shots), int | ShotBudget):  # type: ignore[assignment]
+        raise InputError(f"A prediction needs shots as an int or a ShotBudget, not {shots!r}.")
+    request, points = twin._request(order, diagonal=diagonal), point[None]
+    check_scale(scale, request)
+    truth = twin._measure(point, request, DEFAULT_RULE, None)[0].value
+    experiment = twin._experiment(request, base)
+    readout = experiment.readout_for(shots, 1)
+    linear_map = readout.scheme.linear_map(points)
+    allotted = experiment.allot(readout, linear_map[0], 1, shots)
+    readings = experiment.measure(readout, points, allotted, floor=False)
+    if assumption_1:
+        unshifted = copy.copy(readout)
+        unshifted.scheme = replace(readout.scheme, shifts=sparse.csr_array(readout.scheme.shifts.shape))
+        readings = replace(experiment.measure(unshifted, points, allotted, floor=False), values=readings.values)
+    (estimate,) = combine(readout, linear_map, readings, (), scale)
+    return Prediction(np.array(truth), np.asarray(estimate.value - truth), np.asarray(estimate.std_error**2))
