@@ -1,7 +1,10 @@
 """Timing and printing. Every figure is a ratio of things measured in the same run."""
 
+import json
 import os
 import platform
+import subprocess
+import sys
 import time
 from importlib.metadata import version
 
@@ -38,3 +41,23 @@ def table(title, header, rows):
 def describe(*packages):
     listed = ", ".join(f"{name} {version(name)}" for name in ("qiskit", "qiskit-aer", *packages))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {listed}")
+
+
+def in_new_process(statement, **environment):
+    """Seconds from after importing Qiskit to after importing qshift and to the end, and the peak memory."""
+    program = f"""
+import json, re, time
+import numpy as np, qiskit
+from examples.workloads import *
+start = time.perf_counter()
+import qshift
+imported = time.perf_counter() - start
+{statement}
+finished = time.perf_counter() - start
+peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
+print(json.dumps({{"import": imported, "seconds": finished, "megabytes": peak}}))
+"""
+    variables = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", **environment}
+    return json.loads(
+        subprocess.run([sys.executable, "-c", program], env=variables, capture_output=True, check=True).stdout
+    )

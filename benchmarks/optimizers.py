@@ -17,7 +17,7 @@ from benchmarks.common import describe, ratio, table
 from examples.workloads import ising, maxcut, molecule
 
 SEEDS = range(15)
-MOST_SHOTS, MOST_EVALUATIONS = 3e7, 4000
+MOST_SHOTS, MOST_EVALUATIONS = 3e7, 2000
 METHODS = ("gradient-descent", "diagonal-newton", "newton", "natural-gradient")
 
 
@@ -66,7 +66,9 @@ def ours(problem, seed, **options):
 
 def theirs(problem, seed, kind, shots, setting, limit):
     f, spent, calls, lowest = problem.noisy(seed), 0, 0, np.inf
-    plain = qshift.Expectation(problem.circuit, problem.observable, estimator=qshift.LocalEstimator(seed), light_cones=False)
+    plain = qshift.Expectation(
+        problem.circuit, problem.observable, estimator=qshift.LocalEstimator(seed), light_cones=False
+    )
 
     def pay(estimate):
         nonlocal spent, calls
@@ -119,18 +121,18 @@ GRIDS = {
 }
 
 
-def tuned(problem, kind):
+def tuned(problem, kind, limit):
     """The best median on the grid, and its settings. Runs that cannot beat the best so far are cut short."""
-    best = (np.inf, None)
+    best = (np.inf, "no setting arrives")
     for shots, setting in itertools.product(*GRIDS[kind]):
         runs = []
         for seed in SEEDS:
-            runs.append(theirs(problem, seed, kind, shots, setting, min(best[0], MOST_SHOTS)))
+            runs.append(theirs(problem, seed, kind, shots, setting, min(best[0], limit)))
             if np.isinf(runs).sum() > len(SEEDS) // 2:
                 break
         else:
             best = min(best, (np.median(runs), f"{shots} shots, {setting or 'calibrated'}"), key=lambda pair: pair[0])
-    return best
+    return tuned(problem, kind, 8 * limit) if np.isinf(best[0]) and limit < MOST_SHOTS else best
 
 
 def main():
@@ -145,7 +147,7 @@ def main():
             best["ours"] = np.minimum(best.get("ours", np.inf), np.median(runs, axis=1))
             yield [f"qshift {label}", *(f"{np.median(r):,.0f} ({np.isfinite(r).sum()} arrive)" for r in runs)]
         for kind in GRIDS:
-            found = [tuned(problem, kind) for problem in chosen]
+            found = [tuned(problem, kind, 10_000) for problem in chosen]
             best["theirs"] = np.minimum(best.get("theirs", np.inf), [median for median, _ in found])
             yield [f"{kind}, tuned", *(f"{median:,.0f} ({settings})" for median, settings in found)]
         yield ["Best of qshift ÷ best peer (aim: 0.5×)", *map(ratio, best["ours"] / best["theirs"])]

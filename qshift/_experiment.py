@@ -114,7 +114,9 @@ class Experiment:
                     job.table(block)
         return jobs
 
-    def measure(self, readout: Readout, points: np.ndarray, shots: np.ndarray | int | None, floor: bool = True) -> Readings:
+    def measure(
+        self, readout: Readout, points: np.ndarray, shots: np.ndarray | int | None, floor: bool = True
+    ) -> Readings:
         """Run every reading at every point. With ``floor``, no sampled reading claims a variance of zero."""
         batches = self.batches(readout, len(points), shots)
         return collect(readout, len(points), batches, self.dispatcher.run(self.jobs(readout, points, batches)), floor)
@@ -137,8 +139,8 @@ class Experiment:
         likely = np.sqrt(expected * allocator.bases).sum(axis=1) ** 2 @ (1 / errors) / allocator.bases.sum()
         size = int(np.clip(likely / 20, *_PILOT_SHOTS))
         while size > FEWEST_SHOTS and allocator.cost(size) > cap / 4:
-            size //= 2
-        pilot = self.measure(readout, points, max(size, FEWEST_SHOTS))
+            size = max(size // 2, FEWEST_SHOTS)
+        pilot, size = self.measure(readout, points, size), allocator.spent(size)
         if pilot.variances is None:
             return pilot
         output, run, amount, _ = noise_of(readout, matrix, pilot, count).shares()
@@ -149,7 +151,7 @@ class Experiment:
         left = cap - pilot.cost.shots
         if (shots := allocator.reaching(errors, noise, left)) is None:
             shots = allocator.within(left, noise)
-            reached = target.rms * np.sqrt(((noise / shots).sum(axis=1) / errors).max())
+            reached = target.rms * np.sqrt((allocator.errors(noise, shots) / errors).max())
             warn(
                 f"TargetError({target.rms:g}) needs about {cap * (reached / target.rms) ** 2:.2g} shots, more than "
                 f"its cap of {cap:,}, so the error will be about {reached:.2g}. Raise max_shots= to reach it."

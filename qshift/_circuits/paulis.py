@@ -18,7 +18,7 @@ def pauli_terms(observable: SparseObservable) -> tuple[np.ndarray, np.ndarray]:
     """The letters and complex coefficients of an observable's terms, with projectors expanded."""
     if (np.asarray(observable.bit_terms) > 3).any():
         observable = observable.as_paulis()
-    lengths = np.diff(np.asarray(observable.boundaries, dtype=np.intp))
+    lengths: np.ndarray = np.diff(np.asarray(observable.boundaries, dtype=np.intp))
     letters = np.zeros((len(lengths), observable.num_qubits), dtype=np.uint8)
     letters[np.repeat(np.arange(len(lengths)), lengths), np.asarray(observable.indices)] = observable.bit_terms
     return letters, np.array(observable.coeffs)

@@ -73,4 +73,6 @@ def _covariance(noise: Noise, outputs: np.ndarray, places: np.ndarray, factor: A
     table = outputs[..., places]
     distinct, position = np.unique(table.ravel(), return_inverse=True)
     factors = np.where(table < 0, 0.0, factor).ravel()
-    return np.asarray(noise.covariance(np.maximum(distinct, 0))[np.ix_(position, position)] * np.outer(factors, factors))
+    return np.asarray(
+        noise.covariance(np.maximum(distinct, 0))[np.ix_(position, position)] * np.outer(factors, factors)
+    )

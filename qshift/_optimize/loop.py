@@ -68,7 +68,10 @@ class Run:
             step = self.stepper.escape(current) if reason else self.stepper.step(current)
             if step is None or self.stepper.is_stuck:
                 self._finish_at(current.position)
-                return Status.CONVERGED, f"Converged: {reason or 'no step lowers the value, to the tolerance of rounding'}."
+                return (
+                    Status.CONVERGED,
+                    f"Converged: {reason or 'no step lowers the value, to the tolerance of rounding'}.",
+                )
             position, self._steps = current.position + step, self._steps + 1
             bar.set_postfix_str("" if np.isnan(current.value) else f"f = {current.value:.6g}", refresh=False)
             bar.update(1)

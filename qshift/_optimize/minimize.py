@@ -100,7 +100,7 @@ def minimize(
     tolerance = tol and positive_number("tol", tol)
     max_shots = None if max_shots is None else ShotBudget(max_shots).total
     if isinstance(shots, ShotBudget):
-        shots, max_shots = "adaptive", min(shots.total, max_shots or shots.total)
+        max_shots, shots = min(shots.total, max_shots or shots.total), "adaptive"
 
     curvature = Regularization(regularization, epsilon, _FLOORS.get(method, 0.0))
     state = _metric_source(f, method, state, approximation)

@@ -14,7 +14,7 @@ _MEMORY = 8
 
 
 class FixedRate:
-    """θ − η·A′⁻¹∇f. A step is cut to half a turn only if A′ is nearly singular, or was not the user's choice."""
+    """θ − η·A′⁻¹∇f. A step is cut to half a turn only if A′ is nearly singular, or has no ε to keep it from that."""
 
     is_stuck = False
 
@@ -36,7 +36,7 @@ class FixedRate:
         values, vectors, is_singular = self._regularization(sample.curvature)
         is_zero = np.abs(values) <= 1e-13 * np.abs(sample.curvature.matrix).max()
         step = -self._rate * vectors @ (vectors.T @ sample.gradient / np.where(is_zero, np.inf, values))
-        if is_singular or self._regularization.kind is None:
+        if is_singular or self._regularization.kind in (None, "max-eigenvalue"):
             while self._objective.turn(sample.position, step) > np.pi or np.abs(step).max() > 1e12:
                 step = step / 2
         return np.asarray(step)
@@ -54,7 +54,8 @@ class TrustRegion:
         self._is_newton, self._is_hessian = method == "newton", method.endswith("newton")
         self._radius, self._stiffness = _FIRST_RADIUS, 1.0 if self._is_hessian else 0.0
         self._recent: deque[Sample] = deque(maxlen=1 if self._is_newton else _MEMORY)
-        self._shape = 0.0  # sᵀA′s of the last step.
+        self._spectrum: tuple[np.ndarray, np.ndarray | None] | None = None  # The A′ of the last step.
+        self._cautious: deque[float] = deque(maxlen=5)
         self._has_moved = self._is_probing = False
 
     @property
@@ -71,7 +72,7 @@ class TrustRegion:
             last = self._recent[-1]
             step = sample.position - last.position
             turn = self._objective.turn(last.position, step)
-            self._learn_stiffness(step @ (sample.gradient - last.gradient), sample.is_noisy)
+            self._learn_stiffness(step, sample.gradient - last.gradient, sample.is_noisy)
             worst = last if sample.is_noisy else max(self._recent, key=lambda earlier: earlier.value)
             slack = 2.5 * np.hypot(sample.value_error, worst.value_error) + 1e-15 * abs(worst.value)
             if sample.value > worst.value + slack:
@@ -93,7 +94,7 @@ class TrustRegion:
                 step = vectors[:, 0] * (-1.0 if vectors[:, 0] @ sample.gradient > 0 else 1.0)
         if step is None and not self._has_moved:  # Starts such as all zeros are often stationary by symmetry.
             step, self._is_probing = 0.1 * np.sin(1.0 + np.arange(len(sample.gradient)) ** 2), True
-        self._shape, self._has_moved = 0.0, True
+        self._spectrum, self._has_moved = None, True
         while step is not None and self._objective.turn(sample.position, step) > self._radius:
             step = step / 2
         return step
@@ -104,26 +105,32 @@ class TrustRegion:
         values, vectors = np.ones(len(sample.gradient)), None
         if sample.curvature is not None:
             values, vectors, _ = self._regularization(sample.curvature)
-            values = np.abs(values) if values.any() else np.ones(len(values))
+            values = np.maximum(np.abs(values), 1e-12 * np.abs(values).max()) if values.any() else values + 1
         gradient = sample.gradient if vectors is None else vectors.T @ sample.gradient
         if not gradient.any():
-            self._shape = 0.0
+            self._spectrum = None
             return np.zeros(len(gradient))
         # Damping shortens a Newton step in its flat directions first. Other steps keep their direction.
         damping = np.ones(len(values)) if self._is_hessian else values / values.max()
         amount = 1e-9 * np.abs(gradient).max()
         while True:
-            components = -gradient / (self._stiffness * values + amount * np.maximum(damping, 1e-12))
+            components = -gradient / (self._stiffness * values + amount * damping)
             step = components if vectors is None else vectors @ components
             if (excess := self._objective.turn(sample.position, step) / self._radius) <= 1:
-                self._shape = float(components**2 @ values)
+                self._spectrum = values, vectors
                 return np.asarray(step)
             amount *= float(np.clip(excess, 1.3, 10))
 
-    def _learn_stiffness(self, change: float, is_noisy: bool) -> None:
-        if not self._shape or (self._is_newton and not is_noisy):
+    def _learn_stiffness(self, step: np.ndarray, change: np.ndarray, is_noisy: bool) -> None:
+        if self._spectrum is None or (self._is_newton and not is_noisy) or not step.any():
             return
-        stiffness = change / self._shape
+        values, vectors = self._spectrum
+        s, y = (step, change) if vectors is None else (vectors.T @ step, vectors.T @ change)
+        stiffness = float(s @ y / (s**2 @ values))
         if is_noisy and self._stiffness:
             stiffness = float(np.clip((stiffness + self._stiffness) / 2, self._stiffness / 2, 3 * self._stiffness))
+        elif not is_noisy and stiffness > 0:
+            # In a narrow valley the two secant estimates disagree. Short steps then settle the steep directions.
+            self._cautious.append(float(y**2 @ (1 / values) / (s @ y)))
+            stiffness = stiffness if stiffness > 0.7 * self._cautious[-1] else max(self._cautious)
         self._stiffness = max(stiffness, float(self._is_newton)) if stiffness > 0 else self._stiffness / 4

@@ -83,7 +83,8 @@ def chain_rule(entries: np.ndarray, links: Links, reach: np.ndarray) -> Chain:
     """
     slot_of = np.append(links.slot, -1)
     curved = len(links.slot) > links.starts[-1]
-    entry, times = np.arange(len(entries)), np.ones(len(entries))
+    entry = np.arange(len(entries))
+    times: np.ndarray = np.ones(len(entries))
     factors = np.zeros((len(entries), 0), dtype=np.intp)
     for axes in entries.T:
         axis = axes[entry]

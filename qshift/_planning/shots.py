@@ -129,7 +129,7 @@ class Allocator:
             return np.maximum(floor, np.floor(scale * sizes + 1e-9)).astype(np.int64)
 
         def too_dear(scale: float) -> bool:
-            return sum(b * self.spent(n) for b, n in zip(bases.tolist(), shots(scale).tolist(), strict=True)) > total
+            return sum(b * n for b, n in zip(bases.tolist(), self._spent(shots(scale)).tolist(), strict=True)) > total
 
         return shots(_threshold(too_dear, total + 1.0)[0])[level]
 
@@ -142,11 +142,20 @@ class Allocator:
             return np.maximum(4 * FEWEST_SHOTS, np.ceil(scale * sizes)).astype(np.int64)[level]
 
         def enough(scale: float) -> bool:
-            return bool(((noise / shots(scale)).sum(axis=1) <= errors).all())
+            return bool((self.errors(noise, shots(scale)) <= errors).all())
 
         chosen = shots(_threshold(enough, cap + 1.0)[1])
-        cost = sum(int(self.bases[chosen == n].sum()) * self.spent(n) for n in np.unique(chosen).tolist())
-        return chosen if cost <= cap else None
+        return chosen if (self.bases * self._spent(chosen)).sum() <= cap else None
+
+    def errors(self, noise: np.ndarray, shots: np.ndarray) -> np.ndarray:
+        """Each point's summed squared error."""
+        return np.asarray((noise / self._spent(shots)).sum(axis=1))
+
+    def _spent(self, shots: np.ndarray) -> np.ndarray:
+        if self.spent is int:
+            return shots
+        distinct, inverse = np.unique(shots, return_inverse=True)
+        return np.array([self.spent(n) for n in distinct.tolist()])[inverse]
 
     def _levels(self, ideal: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pool runs of like size: the level of each run, and each level's relative shots and circuits."""

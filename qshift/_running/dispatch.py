@@ -130,9 +130,9 @@ class Dispatcher:
         profile = self.profile
         if not flying or profile.service is not None:
             return True
-        if self.options.executor is None and profile.family != "runtime" and len(profile.layers) == 1:
-            if profile.family != "unknown":  # A simulator in this process gains nothing from overlap.
-                return False
+        is_simulator = len(profile.layers) == 1 and profile.family not in ("runtime", "unknown")
+        if is_simulator and self.options.executor is None:  # In this process it gains nothing from overlap.
+            return False
         numbers = sum(attempt.job.rows * attempt.job.angles.shape[1] for attempt in flying)
         return len(flying) < _JOBS_IN_FLIGHT and numbers < _NUMBERS_IN_FLIGHT
 

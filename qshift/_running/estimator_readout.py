@@ -20,6 +20,7 @@ from .templates import Compiler, Template
 
 _TINY = 1e-4
 _MOST_COUPLED_TERMS = 4096
+_MOST_COVARIANCES = 2**24  # The embedded estimator reports no more for one pub.
 
 
 class EstimatorReadout(Readout):
@@ -102,8 +103,10 @@ class EstimatorReadout(Readout):
             fits = sizes[0] * np.arange(1, len(sizes) + 1) <= 2 * np.cumsum(sizes) + 64
             last = sizes[len(sizes) - 1 if fits.all() else fits.argmin() - 1]
             rows, remaining = np.sort(remaining[sizes >= last]), remaining[sizes < last]
-            cells = self._cells(runs[rows])
-            yield Block(rows, cells, self._template, self._question(self._parts_of(cells), len(rows)))
+            most = max(1, _MOST_COVARIANCES // sizes[0] ** 2) if self.compiler.profile.family == "local" else len(rows)
+            for piece in np.split(rows, range(most, len(rows), most)):
+                cells = self._cells(runs[piece])
+                yield Block(piece, cells, self._template, self._question(self._parts_of(cells), len(piece)))
 
     def identity(self, block: Block) -> list[Any]:
         """The terms and weights of every cell, on the logical qubits."""

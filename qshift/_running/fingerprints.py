@@ -18,7 +18,6 @@ from .seeds import seed_of
 
 # Options that say how a job is run or labelled, and not what it measures; and ids that differ on every run.
 _IGNORED = ("environment", "max_execution_time", "executor", "id", "max_job_size", "max_shot_size")
-_DIGITS = 10
 
 
 def digest(*things: Any) -> str:
@@ -27,7 +26,7 @@ def digest(*things: Any) -> str:
     for thing in things:
         if isinstance(thing, np.ndarray):
             sha.update(f"{thing.dtype.kind}{thing.shape}".encode())
-            sha.update(np.ascontiguousarray(thing, dtype={"f": "<f8", "c": "<c16"}.get(thing.dtype.kind, "<i8")))
+            sha.update(np.ascontiguousarray(thing, dtype={"f": "<f8", "c": "<c16"}.get(thing.dtype.kind, "<i8")).data)
         else:
             sha.update(f"{thing!r};".encode())
     return sha.hexdigest()
@@ -38,7 +37,7 @@ def circuit_digest(circuit: QuantumCircuit) -> str:
     steps: list[Any] = [circuit.num_qubits]
     for instruction in circuit.data:
         steps += [instruction.name, [circuit.find_bit(bit).index for bit in (*instruction.qubits, *instruction.clbits)]]
-        steps += [str(p) if isinstance(p, ParameterExpression) else _plain(p) for p in instruction.params]
+        steps += [str(p) if isinstance(p, ParameterExpression) else _plain(p) for p in instruction.operation.params]
         if instruction.name == "delay":
             steps.append(instruction.operation.unit)
         elif instruction.is_parameterized() and not instruction.is_standard_gate():
@@ -59,7 +58,8 @@ def setup_digest(profile: Profile, pass_manager: Any) -> str:
     setup = [family, profile.role, getattr(core, "options", None), getattr(backend, "name", None)]
     setup.append(None if isinstance(seed, np.random.Generator) else seed)
     if "AerSimulator" in lineage(backend):
-        setup.append(vars(backend.options))
+        defaults = _plain(vars(backend._default_options()))
+        setup.append([item for item in _plain(vars(backend.options)) if item not in defaults])
     elif "GenericBackendV2" in lineage(backend):  # These share a name, and differ in their random errors.
         setup.append({name: list(map(repr, gates.items())) for name, gates in backend.target.items()})
     flow = pass_manager.to_flow_controller() if hasattr(pass_manager, "to_flow_controller") else None
@@ -83,7 +83,7 @@ def _plain(thing: Any) -> Any:
     if thing is None or isinstance(thing, str | bool | int | Enum):
         return thing
     if isinstance(thing, np.ndarray) and thing.dtype.kind in "fc":
-        return digest(np.round(thing, _DIGITS) + 0.0)
+        return digest(thing + 0.0)
     if isinstance(thing, float | complex | np.generic):
         return thing.item() if isinstance(thing, np.generic) else thing
     if isinstance(thing, Mapping):
@@ -94,7 +94,9 @@ def _plain(thing: Any) -> Any:
         return [_plain(item) for item in thing]
     if isinstance(thing, Layout):
         return list(thing.get_physical_bits())
-    for method in ("model_dump", "to_dict", "to_sparse_list"):
+    if hasattr(thing, "model_dump"):  # Leaving out defaults lets a new option appear without changing this.
+        return _plain(thing.model_dump(exclude_defaults=True))
+    for method in ("to_dict", "to_sparse_list"):
         if hasattr(thing, method):
             return _plain(getattr(thing, method)())
     return _plain(vars(thing)) if dataclasses.is_dataclass(thing) else type(thing).__name__

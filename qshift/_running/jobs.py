@@ -47,7 +47,9 @@ class Order:
         if len(result) != len(self.questions):
             raise JobError(f"There are {len(result)} results for {len(self.questions)} pubs, and they must match.")
         metadata = getattr(result, "metadata", None) or {}
-        return [question.read(item, metadata, self.shots) for question, item in zip(self.questions, result, strict=True)]
+        return [
+            question.read(item, metadata, self.shots) for question, item in zip(self.questions, result, strict=True)
+        ]
 
     def run(self, primitive: Any, pubs: list[Any], nonce: str) -> list[Record]:
         """Send, wait and read, on a worker. The nonce keeps Dask from taking equal jobs for one."""

@@ -141,7 +141,8 @@ class Journal:
                 f"The journal {self.path} has format version {version}, which is newer than version "
                 f"{FORMAT_VERSION} that this qshift reads. It was left untouched. Upgrade qshift."
             )
-        if version < 1 or ask("PRAGMA quick_check") != "ok":
+        is_whole = ask("PRAGMA quick_check") == "ok" and ask("SELECT count(*) FROM sqlite_master WHERE name = 'jobs'")
+        if version < 1 or not is_whole:
             raise self._refusal("is damaged")
         database.execute("COMMIT")
 

@@ -85,7 +85,9 @@ def collect(
             if record.relation == "multinomial":
                 np.add.at(opposition, cells[real], (record.values**2 * share**2 / max(record.shots - 1, 1))[real])
             elif record.covariances is not None:
-                row, i, j = np.nonzero(real[:, :, None] & real[:, None, :] & ~np.eye(real.shape[1], dtype=bool))
+                row, i, j = np.nonzero(
+                    (record.covariances != 0) & real[:, :, None] & real[:, None, :] & ~np.eye(real.shape[1], dtype=bool)
+                )
                 pairs.append((record.covariances[row, i, j] * share[row, 0] ** 2, cells[row, i], cells[row, j]))
 
     cost = Cost(count * scheme.evaluations, shots, len(batches))

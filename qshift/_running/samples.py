@@ -72,7 +72,7 @@ class Covariances(_Sampled):
         """The record from the embedded sampler, with no shot noise."""
         width, generators = self.bits.shape[1], []
         for bits, all_ones in zip(map(np.flatnonzero, self.bits), self.all_ones, strict=True):
-            terms = [("", [], 1), ("1" * len(bits), bits, -2)] if all_ones else [("Z" * len(bits), bits, 1)]
+            terms = [("", bits[:0], 1), ("1" * len(bits), bits, -2)] if all_ones else [("Z" * len(bits), bits, 1)]
             generators.append(SparseObservable.from_sparse_list(terms, width).as_paulis())
         products = [generators[a].compose(generators[b]) for a, b in self.pairs]
         means = sampler._means(pub, generators + products)
@@ -85,7 +85,9 @@ class Covariances(_Sampled):
     def _of_one_run(self, packed: np.ndarray, shots: int) -> tuple[np.ndarray, np.ndarray]:
         """The unbiased sample covariances, and the covariance of their errors."""
         distinct, counts = np.unique(packed, axis=0, return_counts=True)
-        ones = np.unpackbits(distinct[:, ::-1], axis=1, count=self.bits.shape[1], bitorder="little") @ (1.0 * self.bits.T)
+        ones = np.unpackbits(distinct[:, ::-1], axis=1, count=self.bits.shape[1], bitorder="little") @ (
+            1.0 * self.bits.T
+        )
         signs = 1.0 - 2 * np.where(self.all_ones, ones == self.bits.sum(axis=1), ones % 2)
         centred = signs - counts @ signs / shots
         s = (centred.T * counts) @ centred / (shots - 1)

@@ -36,13 +36,13 @@ class Batch:
     blocks: tuple[Block, ...]
 
 
-def schedule(
-    readout: Readout, count: int, shots: np.ndarray | int | None, options: JobOptions | None
-) -> list[Batch]:
+def schedule(readout: Readout, count: int, shots: np.ndarray | int | None, options: JobOptions | None) -> list[Batch]:
     """The jobs for ``count`` points. ``shots`` may differ by (point, run). Without options, no limit applies."""
     profile, runs = readout.compiler.profile, len(readout.scheme.evaluation)
     if isinstance(shots, int) and shots < readout.fewest_shots:
-        raise InputError(f"A covariance cannot be estimated from {shots} shot. Use shots={readout.fewest_shots} or more.")
+        raise InputError(
+            f"A covariance cannot be estimated from {shots} shot. Use shots={readout.fewest_shots} or more."
+        )
     point, run = np.divmod(np.arange(count * runs), max(runs, 1))
     asked = np.broadcast_to(profile.default_shots if shots is None else shots, (count, runs)).ravel()
     share, explicit = np.ones(len(run)), shots is not None

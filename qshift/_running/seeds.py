@@ -24,7 +24,7 @@ def seed_of(profile: Profile) -> Any:
         return None
     seeds = [
         getattr(core, "seed", None),
-        getattr(core.options, "run_options", {}).get("seed_simulator"),
+        (getattr(core.options, "run_options", None) or {}).get("seed_simulator"),
         getattr(core.options, "seed_simulator", None),
         None if profile.is_gaussian else getattr(profile.backend.options, "seed_simulator", None),
     ]

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from qiskit import transpile
 from qiskit.circuit import ClassicalRegister, Parameter, ParameterVector, QuantumCircuit
 from qiskit.primitives import BindingsArray
 
@@ -117,6 +118,8 @@ class Compiler:
             wires = wires if circuit.layout is None else circuit.layout.final_index_layout()
         elif profile.is_strict:
             check_fits(original, profile.target)
+        if profile.family == "runtime" and profile.target is None:  # Its twirling knows only IBM's gates.
+            circuit = transpile(circuit, basis_gates=["rz", "sx", "x", "cx", "cz", "ecr"], optimization_level=0)
         known = set((original if self.pass_manager is None else circuit).count_ops())
         folds = self._is_physical and "rzz" in circuit.count_ops()
         if folds:

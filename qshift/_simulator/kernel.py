@@ -91,7 +91,9 @@ def _measure(
         for term in range(len(paulis)):
             for row in rows:
                 if needed[row, term]:
-                    result[term] += pauli_mean(state, paulis[term, 0], paulis[term, 1], paulis[term, 2], first, first + tile)
+                    result[term] += pauli_mean(
+                        state, paulis[term, 0], paulis[term, 1], paulis[term, 2], first, first + tile
+                    )
                     break
     for k in range(1, len(rows)):
         for column in range(len(result)):

@@ -69,7 +69,7 @@ def _content(circuit: QuantumCircuit) -> Hashable | None:
         if not instruction.is_standard_gate():
             operation = instruction.operation
             if isinstance(operation, UnitaryGate):
-                params = [params[0].tobytes()]
+                params = [operation.to_matrix().tobytes()]
             elif not isinstance(operation, Barrier | Delay | Measure):
                 return None
             content += (type(operation), instruction.clbits)

@@ -59,7 +59,9 @@ class LocalSampler(Seeded, BaseSamplerV2):
         """The exact probabilities of a circuit's first ``count`` bit strings, shape ``(bindings, count)``."""
         circuit = prepare(pub.circuit)
         qubits = _measured_qubits(circuit)
-        return _engine(circuit, qubits, KERNEL_QUBITS).probabilities(circuit.angles(pub.parameter_values), qubits, count)
+        return _engine(circuit, qubits, KERNEL_QUBITS).probabilities(
+            circuit.angles(pub.parameter_values), qubits, count
+        )
 
     def _means(self, pub: SamplerPub, observables: Sequence[SparseObservable]) -> np.ndarray:
         """The exact means of diagonal observables on a circuit's bits, shape ``(bindings, observables)``."""

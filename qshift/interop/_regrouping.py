@@ -55,7 +55,9 @@ class Regrouper:
                 contents = {key: _content(observable, snapshot) for key, observable in distinct.items()}
                 shared = defaultdict(list)
                 for content, members in _grouped(items, [contents[id(observables[item])] for item in items]).items():
-                    shared[np.array([values[item] for item in members], dtype=float).tobytes()].append((content, members))
+                    shared[np.array([values[item] for item in members], dtype=float).tobytes()].append(
+                        (content, members)
+                    )
                 for group in shared.values():
                     operators = [observables[members[0]] for _, members in group]
                     make = partial(Expectation, snapshot, operators, estimator=self._primitive, wrt=wrt)
@@ -113,7 +115,10 @@ class Regrouper:
         return VariationalState(bare, sampler=self._primitive, wrt=wrt, **options)
 
     def _groups(
-        self, circuits: Sequence[QuantumCircuit], parameters: Sequence[Sequence[Parameter]], shots: Sequence[Shots] | None
+        self,
+        circuits: Sequence[QuantumCircuit],
+        parameters: Sequence[Sequence[Parameter]],
+        shots: Sequence[Shots] | None,
     ) -> list[tuple[tuple[QuantumCircuit, tuple[Parameter, ...], Shots], list[int]]]:
         snapshots = {key: self._snapshot(c) for key, c in {id(circuit): circuit for circuit in circuits}.items()}
         keys = [

@@ -152,5 +152,5 @@ class Optimizer:
             )
         low, high = np.array([(None, None)] if bounds is None else bounds, dtype=float).T
         if ((found.x < low) | (found.x > high)).any():
-            warn("qshift.minimize ignores bounds, and its result lies outside them. Use a bounded optimizer if they matter.")
+            warn("qshift.minimize ignores bounds, and its result lies outside them. Use another optimizer.")
         return answer

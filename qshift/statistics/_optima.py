@@ -54,12 +54,20 @@ def optimal_step(
     higher = twin.derivative(point, indices=raised).value.reshape(*f._terms.shape, -1, order)
     bias = float(((factor * higher.sum(axis=-1)) ** 2 * request.multiplicity).sum())
     step = _longest_step(f, x) / 100
-    variance = predict(f, x, order, shots=shots, rule=rule(step), assumption_1=True).variance.sum() * step ** (2 * order)
+    variance = predict(f, x, order, shots=shots, rule=rule(step), assumption_1=True).variance.sum() * step ** (
+        2 * order
+    )
     return float((order * variance / (power * bias)) ** (1 / (2 * order + 2 * power))) if bias else math.inf
 
 
 def optimal_scale(
-    f: Expectation, x: PointLike, order: int = 1, *, shots: int, rule: BaseRule = DEFAULT_RULE, assumption_1: bool = False
+    f: Expectation,
+    x: PointLike,
+    order: int = 1,
+    *,
+    shots: int,
+    rule: BaseRule = DEFAULT_RULE,
+    assumption_1: bool = False,
 ) -> np.ndarray:
     """The λ of each entry that gives ``Scaled(rule, λ)`` the least MSE, in the derivative's shape.
 
@@ -83,7 +91,7 @@ def crossover_shots(f: Expectation, x: PointLike, order: int = 1, *, assumption_
 
     Example:
         >>> round(qshift.statistics.crossover_shots(f, [1.0], assumption_1=True), 1)  # f = cos t
-        2.8
+        3.1
     """
     shifted = predict(f, x, whole_number("order", order, 1), shots=1, assumption_1=assumption_1).variance.sum()
 
