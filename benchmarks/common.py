@@ -10,12 +10,12 @@ from importlib.metadata import version
 
 
 def best_time(function, repeats=5, patience=4.0):
-    """The fastest of several warm calls, in seconds, and the result. Slow calls are repeated less."""
-    result, times, start = function(), [], time.perf_counter()
-    while len(times) < repeats and (not times or time.perf_counter() - start < patience):
-        before = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - before)
+    """The fastest of several calls, in seconds, and the result. A call that outlasts the patience is not repeated."""
+    times = []
+    while len(times) <= repeats and (sum(times[1:]) < patience if len(times) != 1 else times[0] < 5 * patience):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
     return min(times), result
 
 

@@ -1,7 +1,8 @@
 """Median shots to a target energy: qshift's four methods, untuned, beside tuned ones from qiskit-algorithms.
 
-All run on the embedded estimator with real sampling, from the same starts. A run arrives when the exact energy of
-its current point is first below the target. Each peer is shown at the best point of a grid of settings.
+All run on the embedded estimator with real sampling, from the same starts. A run arrives at the first of five
+points in a row whose exact energy is below the target: a single hit can be the luck of a random walk. COBYLA
+arrives as soon as its best point is there. Each peer is shown at the best point of a grid of settings.
 """
 
 import contextlib
@@ -50,18 +51,32 @@ def problems():
     ]
 
 
+class Watch:
+    """Raises `Arrived` once enough points in a row are below the target, with the shots spent before the first."""
+
+    def __init__(self, problem, needed=5):
+        self.problem, self.needed, self.streak = problem, needed, []
+
+    def __call__(self, x, shots):
+        self.streak = [*self.streak, shots] if self.problem.exact(x) < self.problem.target else []
+        if len(self.streak) == self.needed:
+            raise Arrived(self.streak[0])
+
+
 def ours(problem, seed, **options):
-    result = qshift.minimize(
-        problem.noisy(seed),
-        problem.starts[seed],
-        shots="adaptive",
-        max_shots=MOST_SHOTS,
-        max_steps=400,
-        callback=lambda so_far: problem.exact(so_far.x) < problem.target,
-        **options,
-    )
-    # The last point was chosen with what had been spent before it was measured.
-    return result.history.shots[-2] if problem.exact(result.x) < problem.target else np.inf
+    watch = Watch(problem)
+    try:
+        qshift.minimize(
+            problem.noisy(seed),
+            problem.starts[seed],
+            shots="adaptive",
+            max_shots=MOST_SHOTS,
+            callback=lambda so_far: watch(so_far.x, so_far.history.shots[-2]),
+            **options,
+        )
+    except Arrived as arrival:
+        return arrival.args[0]
+    return np.inf
 
 
 def theirs(problem, seed, kind, shots, setting, limit):
@@ -73,13 +88,14 @@ def theirs(problem, seed, kind, shots, setting, limit):
     def pay(estimate):
         nonlocal spent, calls
         spent, calls = spent + estimate.cost.shots, calls + 1
-        if spent > limit or calls > MOST_EVALUATIONS:
+        if (spent > limit and not watch.streak) or calls > MOST_EVALUATIONS:
             raise TimeoutError
         return np.array(estimate.value)[()]
 
+    watch = Watch(problem, 1 if kind == "COBYLA" else 5)
+
     def check(x):
-        if problem.exact(x) < problem.target:
-            raise Arrived
+        watch(x, spent)
 
     def value(x):
         nonlocal lowest
@@ -109,8 +125,8 @@ def theirs(problem, seed, kind, shots, setting, limit):
     try:
         with contextlib.suppress(TimeoutError):
             optimizer.minimize(value, problem.starts[seed], jac=gradient)
-    except Arrived:
-        return spent
+    except Arrived as arrival:
+        return arrival.args[0]
     return np.inf
 
 

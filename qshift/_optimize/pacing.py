@@ -105,7 +105,7 @@ class Adaptive(Pacing):
             if shots < 4 * shots_then and self._objective.turn(then, position - then) < _STALE_TURN:
                 return shots, False
         self._curvature_at = position, shots
-        return shots, max(_FIRST_SHOTS // 2, round(2 * shots / (len(position) + 1)))
+        return shots, max(4, round(2 * shots / (len(position) + 1)))
 
     def verdict(self, sample: Sample) -> str | None:
         """Raise the shots if the noise has caught up with the signal; then as for any pacing."""
