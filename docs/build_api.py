@@ -30,9 +30,13 @@ psi = qshift.VariationalState(circuit)
 
 def signature(thing):
     """The arguments and their defaults, without annotations."""
-    parameters = [p.replace(annotation=p.empty) for name, p in inspect.signature(thing).parameters.items() if name != "self"]
+    parameters = [
+        p.replace(annotation=p.empty) for name, p in inspect.signature(thing).parameters.items() if name != "self"
+    ]
     text = str(inspect.Signature(parameters))
-    return re.sub(r"<class '[\w.]*\.(\w+)'>", r"\1", text).replace("ParameterShift(shift=1.5707963267948966, diagonal='auto')", "ParameterShift()")
+    return re.sub(r"<class '[\w.]*\.(\w+)'>", r"\1", text).replace(
+        "ParameterShift(shift=1.5707963267948966, diagonal='auto')", "ParameterShift()"
+    )
 
 
 def members(cls):
@@ -41,7 +45,11 @@ def members(cls):
     for base in reversed(cls.__mro__):
         if base.__module__.startswith("qshift"):
             public = {name: item for name, item in vars(base).items() if name == "__call__" or name[0] != "_"}
-            found |= {name: item for name, item in public.items() if inspect.isfunction(item) or hasattr(item, "__set_name__") or isinstance(item, property)}
+            found |= {
+                name: item
+                for name, item in public.items()
+                if inspect.isfunction(item) or hasattr(item, "__set_name__") or isinstance(item, property)
+            }
     return found
 
 
@@ -53,7 +61,11 @@ def public_names():
             if inspect.isclass(thing) and issubclass(thing, Exception):
                 yield path, "", thing
             elif name in MADE_BY_QSHIFT:
-                fields = [f.name for f in dataclasses.fields(thing) if f.name[0] != "_"] if dataclasses.is_dataclass(thing) else []
+                fields = (
+                    [f.name for f in dataclasses.fields(thing) if f.name[0] != "_"]
+                    if dataclasses.is_dataclass(thing)
+                    else []
+                )
                 yield path, f": {', '.join(fields)}" * bool(fields), thing
             else:
                 yield path, signature(thing), thing
@@ -62,7 +74,9 @@ def public_names():
 
 
 def markdown(docstring):
-    text, *sections = re.split(r"^(Args|Attributes|Returns|Raises|Example):\n", docstring.replace("``", "`"), flags=re.MULTILINE)
+    text, *sections = re.split(
+        r"^(Args|Attributes|Returns|Raises|Example):\n", docstring.replace("``", "`"), flags=re.MULTILINE
+    )
     parts = [text.strip()]
     for title, indented in zip(sections[::2], sections[1::2], strict=True):
         body = textwrap.dedent(indented).strip()
@@ -71,7 +85,10 @@ def markdown(docstring):
         elif title == "Returns":
             parts.append(f"**Returns.** {body}")
         else:
-            parts.append(f"**{title}**\n\n" + re.sub(r"^([\w*]+):", r"- `\1`:", body, flags=re.MULTILINE).replace("\n    ", "\n  "))
+            parts.append(
+                f"**{title}**\n\n"
+                + re.sub(r"^([\w*]+):", r"- `\1`:", body, flags=re.MULTILINE).replace("\n    ", "\n  ")
+            )
     return "\n\n".join(parts)
 
 
@@ -80,10 +97,15 @@ def page():
     for path, arguments, thing in public_names():
         if (home := max((name for name in MODULES if path.startswith(name + ".")), key=len)) != module:
             module = home
-            parts += [f"## `{module}`", *[markdown(inspect.getdoc(importlib.import_module(module)))] * (module != "qshift")]
+            parts += [
+                f"## `{module}`",
+                *[markdown(inspect.getdoc(importlib.import_module(module)))] * (module != "qshift"),
+            ]
         name = path.removeprefix(module + ".")
         parts.append(f"{'####' if '.' in name else '###'} `{name}`")
-        parts += [f"```text\n{textwrap.fill(name + arguments, 110, subsequent_indent='    ')}\n```"] * arguments.startswith("(")
+        parts += [
+            f"```text\n{textwrap.fill(name + arguments, 110, subsequent_indent='    ')}\n```"
+        ] * arguments.startswith("(")
         parts.append(markdown(inspect.getdoc(thing)))
     return "\n\n".join(parts) + "\n"
 

@@ -83,6 +83,8 @@ def whole_number(name: str, value: object, minimum: int) -> int:
         raise InputTypeError(f"{name} must be an integer, not {value!r}.")
     if int(value) < minimum:
         raise InputError(f"{name} must be at least {minimum}, not {value!r}.")
+    if int(value) > 2**53:
+        raise InputError(f"{name} must be at most 2^53, not {value!r}.")
     return int(value)
 
 
@@ -92,6 +94,8 @@ def positive_number(name: str, value: object) -> float:
         raise InputTypeError(f"{name} must be a number, not {value!r}.")
     if not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive finite number, not {value!r}.")
+    if not 1e-100 < float(value) < 1e100:
+        raise InputError(f"{name} must lie between 1e-100 and 1e100, so that it can be squared, not {value!r}.")
     return float(value)
 
 

@@ -175,7 +175,7 @@ def paths(f: Expectation, results: OptimizeResult | Mapping[str, OptimizeResult]
         ax.plot(*history.points[0, columns], "o", color="white", markeredgecolor="black")
         ax.plot(*history.points[-1, columns], "*", color=line.get_color(), markersize=12, markeredgecolor="black")
     ax.set(xlabel=f.wrt[0].name, ylabel=f.wrt[1].name)
-    return _with_legend(ax)
+    return _with_legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, fontsize="small")
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -218,7 +218,7 @@ def _histories(results: OptimizeResult | Mapping[str, OptimizeResult]) -> dict[s
     return {str(name): result.history for name, result in named.items()}
 
 
-def _with_legend(ax: Axes) -> Axes:
+def _with_legend(ax: Axes, **placing: Any) -> Axes:
     if ax.get_legend_handles_labels()[1]:
-        ax.legend()
+        ax.legend(**placing)
     return ax

@@ -39,6 +39,10 @@ class Model:
         if circuit.num_qubits == 0:
             raise UnsupportedCircuitError("The circuit has no qubits. Give it at least one.")
         self.circuit = circuit.copy()
+        if "annotated" in circuit.count_ops():  # QPY loses track of such gates' parameters; appending finds them.
+            self.circuit.clear()
+            for instruction in circuit.copy().data:
+                self.circuit.append(instruction.operation, instruction.qubits, instruction.clbits)
         lowered = lower(self.circuit)
         self.gates = lowered.gates
         self.parameters = Parameters(lowered.parameters, wrt)

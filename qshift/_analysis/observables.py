@@ -112,12 +112,9 @@ def _as_sparse(item: Any) -> SparseObservable:
 
 
 def _on_circuit(observable: SparseObservable, circuit: QuantumCircuit) -> SparseObservable:
-    """Place an observable that is as wide as a transpiled circuit's original on that circuit's qubits."""
     if observable.num_qubits == circuit.num_qubits:
         return observable
-    if circuit.layout is not None and observable.num_qubits == len(circuit.layout.final_index_layout()):
-        return observable.apply_layout(circuit.layout)
+    way_out = "Pad it with identities." if circuit.layout is None else "Pass observable.apply_layout(circuit.layout)."
     raise InputError(
-        f"The observable acts on {observable.num_qubits} qubits, but the circuit has {circuit.num_qubits}. Pad it "
-        "with identities, or use observable.apply_layout(circuit.layout) for a transpiled circuit."
+        f"The observable acts on {observable.num_qubits} qubits, but the circuit has {circuit.num_qubits}. {way_out}"
     )

@@ -56,6 +56,15 @@ class Formula:
                     "elementary functions."
                 )
             steps.append(name)
+        # Where parameters have cancelled, the record can keep an operand that it no longer uses.
+        if sum(1 if not isinstance(step, str) else -(step in _OPERATORS) for step in steps) != 1:
+            try:
+                return cls((float(expression.numeric(strict=False)),))
+            except TypeError as error:
+                raise UnsupportedCircuitError(
+                    f"Qiskit's record of the angle {expression} is malformed, after parameters cancelled in it. "
+                    "Write the angle afresh in that form."
+                ) from error
         return cls(tuple(steps))
 
     @property

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Parameter, ParameterExpression, QuantumCircuit
+from qiskit.circuit import Parameter, ParameterExpression, ParameterVector, QuantumCircuit
 from qiskit.circuit.library import MCPhaseGate
 from qiskit.quantum_info import Operator
 
@@ -51,9 +52,11 @@ class Gate:
         if self.name == "mcphase":
             return MCPhaseGate(values[0], len(self.qubits) - 1)
         if self.is_rotation:
-            return self.operation.base_class(values[0])
+            return self.operation.base_class(values[0], label=self.operation.label)
         holder = QuantumCircuit(len(self.qubits))
         holder.append(self.operation, holder.qubits)
+        # Go by way of fresh names, which cannot clash with the user's or with those in ``values``.
+        holder.assign_parameters(ParameterVector(uuid.uuid4().hex, len(values)), inplace=True)
         return holder.assign_parameters(list(values)).data[0].operation
 
     def matrix(self, values: Sequence[float] = ()) -> np.ndarray:

@@ -21,13 +21,24 @@ from qiskit.circuit import (
     QuantumCircuit,
     Reset,
 )
-from qiskit.circuit.library import CPhaseGate, CXGate, MCPhaseGate, RYGate, RZGate, UnitaryGate
+from qiskit.circuit.library import (
+    CPhaseGate,
+    CXGate,
+    Initialize,
+    MCPhaseGate,
+    PermutationGate,
+    RYGate,
+    RZGate,
+    UnitaryGate,
+)
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, Operator
+from qiskit.synthesis import synth_permutation_basic
 
-from .._errors import UnsupportedCircuitError
+from .._errors import UnsupportedCircuitError, check_size
 from .gates import PAULI_ROTATIONS, PHASE_ROTATIONS, Gate, Lowered
 
+_MOST_REPEATS = 100_000
 # The fixed standard gates that Aer's state-vector, density-matrix and matrix-product methods all run.
 _PORTABLE = {
     *("id", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "sxdg", "r", "u", "u1", "u2", "u3"),
@@ -108,8 +119,8 @@ class _Lowering:
         elif isinstance(operation, ControlFlowOp):
             for body in _unrolled(operation):
                 self.add_circuit(body, qubits, clbits)
-        elif getattr(operation, "_directive", False):
-            pass
+        elif operation.name.startswith("save_") and getattr(operation, "_directive", False):
+            pass  # Aer's snapshots leave the state alone.
         elif isinstance(operation, UnitaryGate):
             self._emit("unitary", operation, qubits)
         elif free and type(operation) is MCPhaseGate and operation.ctrl_state == 2 ** (len(qubits) - 1) - 1:
@@ -129,7 +140,7 @@ class _Lowering:
             record = self._fresh_wire(qubit, "has a mid-circuit measurement", "Remove it, or defer it to the end.")
             self.gates.append(Gate("cx", CXGate(), (qubit, record)))
             self._measured.remove(qubit)
-        self._used.update(qubits)
+        self._used.update(qubits if name != "id" else ())
         first = len(self.angles)
         self.angles.extend(angles)
         self.gates.append(Gate(name, operation, qubits, tuple(range(first, len(self.angles)))))
@@ -164,6 +175,10 @@ def _definition(operation: Any, free: bool) -> QuantumCircuit | None:
         return _modified(operation)
     if isinstance(operation, Clifford):
         return operation.to_circuit()
+    if isinstance(operation, PermutationGate):
+        return synth_permutation_basic(operation.pattern)
+    if operation.name == "set_statevector":
+        return Initialize(operation.params[0]).definition
     try:
         return getattr(operation, "definition", None)
     except (TypeError, QiskitError):
@@ -187,6 +202,8 @@ def _modified(operation: AnnotatedOperation) -> QuantumCircuit | None:
             if _is_free(exponent) or exponent != math.floor(exponent):
                 return None
             factor = _flattened(circuit).inverse() if exponent < 0 else circuit
+            what = f"the power {exponent} of {base.name!r}, as a list of gates,"
+            check_size(abs(int(exponent)) * len(factor), what, "Use gate.power(..., annotated=False).", _MOST_REPEATS)
             circuit = circuit.copy_empty_like()
             circuit.global_phase = 0
             for _ in range(abs(int(exponent))):
@@ -210,6 +227,7 @@ def _flattened(circuit: QuantumCircuit) -> QuantumCircuit:
 
 
 def _as_unitary(operation: Any) -> UnitaryGate:
+    check_size(4**operation.num_qubits, f"the matrix of {operation.name!r}", "Give the gate a definition.")
     try:
         return UnitaryGate(Operator(operation))
     except (QiskitError, TypeError, ValueError) as error:

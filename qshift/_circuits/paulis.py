@@ -7,16 +7,22 @@ A table of terms has shape ``(terms, qubits)`` and holds 0, 1, 2, 3 for I, Z, X,
 from __future__ import annotations
 
 import numpy as np
-import rustworkx as rx
 from qiskit.quantum_info import SparseObservable
 
+from .._errors import check_size
+
 LETTERS = "IZXY"
+_MOST_PROJECTOR_TERMS = 2**15
+_PAIRS_AT_ONCE = 2**22
 _ALPHABETICAL = np.array([0, 3, 1, 2], dtype=np.uint8)
 
 
 def pauli_terms(observable: SparseObservable) -> tuple[np.ndarray, np.ndarray]:
     """The letters and complex coefficients of an observable's terms, with projectors expanded."""
-    if (np.asarray(observable.bit_terms) > 3).any():
+    if (is_projector := np.asarray(observable.bit_terms) > 3).any():
+        counts = np.diff(np.cumsum([0, *is_projector])[np.asarray(observable.boundaries, dtype=np.intp)])
+        way_out = "For the probability of a bit string, use VariationalState.probabilities or fidelity."
+        check_size(sum(2**n for n in counts.tolist()), "a projector as Pauli terms", way_out, _MOST_PROJECTOR_TERMS)
         observable = observable.as_paulis()
     lengths: np.ndarray = np.diff(np.asarray(observable.boundaries, dtype=np.intp))
     letters = np.zeros((len(lengths), observable.num_qubits), dtype=np.uint8)
@@ -42,24 +48,30 @@ def label_order(letters: np.ndarray) -> np.ndarray:
     return np.lexsort(_ALPHABETICAL[letters].T)
 
 
-def clashes(letters: np.ndarray) -> np.ndarray:
-    """Which pairs of terms need different bases on some qubit: shape ``(terms, terms)``."""
-    letters = letters[:, letters.any(axis=0)]
-    used = (letters > 0).astype(np.float32)
-    alike = np.concatenate([letters == code for code in (1, 2, 3)], axis=1).astype(np.float32)
-    return used @ used.T > alike @ alike.T
+def clashes(letters: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which pairs of terms need different bases on some qubit: shape ``(terms, others)``."""
+    qubits = letters.any(axis=0)
+    first, second = letters[:, qubits], others[:, qubits]
+    has = np.concatenate([first == code for code in (1, 2, 3)], axis=1)
+    differs = np.concatenate([(second > 0) & (second != code) for code in (1, 2, 3)], axis=1)
+    return has.astype(np.float32) @ differs.T.astype(np.float32) > 0
 
 
 def measurement_groups(letters: np.ndarray) -> np.ndarray:
     """For each of some distinct terms, the number of the qubit-wise commuting group that measures it.
 
-    The groups are those that Qiskit's sampling estimators form (a greedy colouring in label order), so their
+    The groups are those that Qiskit's sampling estimators form (first fit, most clashes first), so their
     number is the number of circuits that one evaluation runs.
     """
     if (letters.max(axis=0, initial=0) * (letters > 0) == letters).all():
         return np.zeros(len(letters), dtype=np.intp)
-    order = label_order(letters)
-    colours = rx.graph_greedy_color(rx.PyGraph.from_adjacency_matrix(clashes(letters[order]).astype(float)))
-    groups = np.empty(len(letters), dtype=np.intp)
-    groups[order[list(colours)]] = list(colours.values())
+    letters = letters[:, letters.any(axis=0)]
+    pieces = np.array_split(letters, 1 + len(letters) ** 2 // _PAIRS_AT_ONCE)
+    degrees, order = np.concatenate([clashes(piece, letters).sum(axis=1) for piece in pieces]), label_order(letters)
+    bases, groups, count = np.zeros_like(letters.T), np.empty(len(letters), dtype=np.intp), 0
+    for term in order[np.argsort(-degrees[order], kind="stable")].tolist():
+        (qubits,) = letters[term].nonzero()
+        held, wanted = bases[qubits, : count + 1], letters[term, qubits]
+        groups[term] = group = int(((held == 0) | (held == wanted[:, None])).all(axis=0).argmax())
+        bases[qubits, group], count = wanted, max(count, group + 1)
     return groups

@@ -56,6 +56,11 @@ class Scheme:
         return int(np.prod(self.axes))
 
     @cached_property
+    def smallest_shift(self) -> float:
+        """The shortest way that any variable is moved."""
+        return float(np.abs(self.shifts.data).min(initial=np.inf))
+
+    @cached_property
     def starts(self) -> np.ndarray:
         """Where each run's readings start, shape ``(runs + 1,)``."""
         return np.searchsorted(self.run, np.arange(len(self.evaluation) + 1))

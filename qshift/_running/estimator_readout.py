@@ -77,11 +77,16 @@ class EstimatorReadout(Readout):
         return np.asarray(sizes[self.scheme.part])
 
     @cached_property
+    def peak(self) -> np.ndarray:
+        """The square of each reading's largest coefficient."""
+        return np.asarray(self._largest[self.scheme.part] ** 2)
+
+    @cached_property
     def coupling(self) -> sparse.csr_array | None:
         """Two terms are correlated only if one basis measures both, and their light cones meet."""
         if not self._termwise or len(self._letters) > _MOST_COUPLED_TERMS:
             return None
-        coupled = ~clashes(self._letters)
+        coupled = ~clashes(self._letters, self._letters)
         if self._origins is not None:
             coupled &= self._origins.T.astype(np.float32) @ self._origins.astype(np.float32) > 0
         return sparse.csr_array(coupled, dtype=float)
@@ -144,9 +149,12 @@ class EstimatorReadout(Readout):
         return letters
 
     @cached_property
+    def _largest(self) -> np.ndarray:
+        return np.maximum.reduceat(np.abs(self._parts.data), self._parts.indptr[:-1])
+
+    @cached_property
     def _units(self) -> np.ndarray:
-        largest = np.maximum.reduceat(np.abs(self._parts.data), self._parts.indptr[:-1])
-        return np.where(largest < _TINY, largest, 1.0)
+        return np.where(self._largest < _TINY, self._largest, 1.0)
 
     @cached_property
     def _observables(self) -> np.ndarray:

@@ -80,7 +80,7 @@ def collect(
                 each = record.shots if readout.compiler.profile.role == "sampler" else spent(record.shots)
                 shots += each * int(readout.bases[batch.run[block.rows]].sum())
                 if floor and record.relation != "independent":
-                    variance = _floored(variance, readout.spread[block.cells], record.shots)
+                    variance = _floored(variance, readout.peak[block.cells], record.shots)
             np.add.at(variances, cells[real], (variance * share**2)[real])
             if record.relation == "multinomial":
                 np.add.at(opposition, cells[real], (record.values**2 * share**2 / max(record.shots - 1, 1))[real])
@@ -108,7 +108,7 @@ def collect(
     )
 
 
-def _floored(variances: np.ndarray, spread: np.ndarray, shots: int) -> np.ndarray:
-    """Where all shots agreed, take the chance of another outcome to be 1/(N + 2): Laplace's rule of succession."""
+def _floored(variances: np.ndarray, peak: np.ndarray, shots: int) -> np.ndarray:
+    """A term whose shots all agreed may yet flip, with the chance 1/(N + 2): Laplace's rule of succession."""
     chance = 1 / (shots + 2)
-    return np.where(variances * shots > 1e-13 * spread, variances, 4 * chance * (1 - chance) * spread / shots)
+    return np.maximum(variances, 4 * chance * (1 - chance) * peak / shots)

@@ -11,10 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import row_items
+from .._errors import InputError
 from .._planning.scheme import Scheme
 from .estimates import Observables
 from .samples import Covariances, Outcomes
 from .templates import Compiler, Template
+
+_LOST_TO_ROUNDING = 1e-4
 
 Question: TypeAlias = Observables | Outcomes | Covariances
 Binder: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -59,6 +62,11 @@ class Readout(ABC):
         """The single-shot variance to expect of each reading, with nothing known of the state."""
 
     @property
+    def peak(self) -> np.ndarray:
+        """The part of that variance which one term alone can have."""
+        return self.spread
+
+    @property
     def coupling(self) -> sparse.csr_array | None:
         """Which parts can be correlated when read from one run. ``None`` if any can."""
         return None
@@ -79,6 +87,13 @@ class Readout(ABC):
         """The angles of the points themselves, and the binder of the shifted ones."""
         model, shifts = self.compiler.model, self.scheme.shifts
         angles = model.angles(points)
+        unshifted = angles if self.scheme.shifts_angles else points[:, model.parameters.wrt]
+        largest, smallest = np.abs(unshifted).max(initial=0), self.scheme.smallest_shift
+        if np.spacing(largest) > _LOST_TO_ROUNDING * smallest:
+            raise InputError(
+                f"A shift of {smallest:.3g} is lost to rounding beside a value of {largest:.3g}. Use a longer step, "
+                "or smaller angles."
+            )
 
         def shifted(point: np.ndarray, evaluation: np.ndarray) -> np.ndarray:
             row, item = row_items(shifts.indptr, evaluation)

@@ -19,6 +19,8 @@ class Seeded:
 
     def __init__(self, seed: Seed) -> None:
         try:
+            if isinstance(seed, np.random.RandomState):
+                raise TypeError("a legacy generator cannot spawn streams")
             self._seed = None if seed is None else np.random.default_rng(seed)
         except (TypeError, ValueError) as error:
             raise InputTypeError(f"seed must be a non-negative int, a Generator or None, not {seed!r}.") from error

@@ -17,7 +17,7 @@ from .prepared import prepare
 from .sampled import SampledPlan
 from .table import Table, distinct_observables
 
-_MOST_SHOTS = 2**53
+_FINEST_PRECISION = 1e-8
 
 
 class LocalEstimator(Seeded, BaseEstimatorV2):
@@ -61,9 +61,9 @@ class ExpectedEstimator(LocalEstimator):
 
 def _estimate(pub: EstimatorPub, rng: np.random.Generator | None) -> PubResult:
     metadata: dict[str, Any] = {"target_precision": pub.precision, "circuit_metadata": pub.circuit.metadata}
+    if pub.precision != 0 and not _FINEST_PRECISION <= pub.precision < math.inf:
+        raise InputError(f"The precision must be 0, for exact values, or at least 1e-8, not {pub.precision}.")
     shots = math.ceil(1 / pub.precision**2) if pub.precision else 0
-    if shots > _MOST_SHOTS:
-        raise InputError(f"A precision of {pub.precision} takes {shots:.1e} shots. Use 0 for exact values.")
     evs, stds = np.zeros(pub.size), np.zeros(pub.size)
     if pub.size:
         circuit, bindings = prepare(pub.circuit, purify=True), pub.parameter_values

@@ -26,28 +26,31 @@ class _Cluster:
     gates: int
     qubits: int
 
-    def cost(self) -> float:
-        amplitudes = 2.0 ** min(self.qubits.bit_count(), 60)
-        return (self.gates.bit_count() + len(self.terms)) * (_PER_AMPLITUDE * amplitudes + _PER_GATE)
+    def extra_cost(self, gates: int, qubits: int) -> float:
+        """What one more term with that cone would add."""
+        after = _cost(self.gates | gates, self.qubits | qubits, len(self.terms) + 1)
+        return after - _cost(self.gates, self.qubits, len(self.terms))
+
+
+def _cost(gates: int, qubits: int, terms: int) -> float:
+    return (gates.bit_count() + terms) * (_PER_AMPLITUDE * 2.0 ** min(qubits.bit_count(), 60) + _PER_GATE)
 
 
 def _clusters(gates: np.ndarray, qubits: np.ndarray, bindings: int) -> list[_Cluster]:
     """Put each term, widest first, where it adds the least work."""
-
-    def bits(flags: np.ndarray) -> int:
-        return int.from_bytes(np.packbits(flags).tobytes())
-
     clusters: list[_Cluster] = []
     for term in np.argsort(-qubits.sum(axis=1), kind="stable").tolist():
-        best = alone = _Cluster([term], bits(gates[term]), bits(qubits[term]))
-        least, place = alone.cost() + _PER_BINDING + _PER_CLUSTER / bindings, len(clusters)
-        for number, cluster in enumerate(clusters):
-            union = cluster.qubits | alone.qubits
-            if union == cluster.qubits or union.bit_count() <= min(KERNEL_QUBITS, cluster.qubits.bit_count() + 4):
-                joined = _Cluster([*cluster.terms, term], cluster.gates | alone.gates, union)
-                if (extra := joined.cost() - cluster.cost()) < least:
-                    best, least, place = joined, extra, number
-        clusters[place : place + 1] = [best]
+        cone, wires = (int.from_bytes(np.packbits(flags[term]).tobytes()) for flags in (gates, qubits))
+        best, least = _Cluster([], 0, 0), _cost(cone, wires, 1) + _PER_BINDING + _PER_CLUSTER / bindings
+        for cluster in clusters:
+            union = cluster.qubits | wires
+            fits = union == cluster.qubits or union.bit_count() <= min(KERNEL_QUBITS, cluster.qubits.bit_count() + 4)
+            if fits and (extra := cluster.extra_cost(cone, wires)) < least:
+                best, least = cluster, extra
+        if not best.terms:
+            clusters.append(best)
+        best.terms.append(term)
+        best.gates, best.qubits = best.gates | cone, best.qubits | wires
     return clusters
 
 

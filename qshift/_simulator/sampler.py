@@ -9,6 +9,7 @@ from qiskit import transpile
 from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2, BitArray, DataBin, SamplerPubLike, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import SparseObservable
+from qiskit.transpiler import TranspilerError
 
 from .._arrays import unpack
 from .._circuits.cones import DIAGONAL, Probe
@@ -21,6 +22,7 @@ from .sampled import SAMPLED_KERNEL_QUBITS
 from .table import Table
 
 _MOST_BYTES = 2**32
+_AER_BASIS = ["u", "cx", "measure", "reset", "delay", "if_else", "for_loop", "while_loop", "switch_case"]
 
 
 class LocalSampler(Seeded, BaseSamplerV2):
@@ -123,12 +125,15 @@ def _fill(circuit: Prepared, pub: SamplerPub, arrays: list[np.ndarray], rng: np.
 
 def _fill_on_aer(pub: SamplerPub, arrays: list[np.ndarray], rng: np.random.Generator) -> None:
     """One run for each binding, with its own seed: within a run, Aer lets bindings share random numbers."""
-    from qiskit_aer import AerSimulator
     from qiskit_aer.primitives import SamplerV2
 
-    basis = AerSimulator().target
     for row, index in enumerate(np.ndindex(pub.shape)):
-        bound = transpile(pub.parameter_values.bind(pub.circuit, index), target=basis, optimization_level=0)
+        try:
+            bound = transpile(
+                pub.parameter_values.bind(pub.circuit, index), basis_gates=_AER_BASIS, optimization_level=0
+            )
+        except TranspilerError as error:
+            raise UnsupportedCircuitError(f"Neither the kernel nor Aer can run this circuit: {error}") from error
         data = SamplerV2(seed=int(rng.integers(2**62))).run([bound], shots=pub.shots).result()[0].data
         for array, register in zip(arrays, pub.circuit.cregs, strict=True):
             array[row] = data[register.name].array

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from .._arrays import distinct_rows
 from .._circuits.paulis import pauli_terms
-from .._errors import check_size
 
 
 @dataclass(frozen=True)
@@ -26,11 +25,6 @@ class Table:
     @classmethod
     def of(cls, cells: np.ndarray, observables: list[SparseObservable], wires: tuple[int, ...], width: int) -> Table:
         """The table of observables whose qubits lie on the given wires."""
-        for observable in observables:
-            if (is_projector := np.asarray(observable.bit_terms) > 3).any():
-                counts = np.diff(np.cumsum([0, *is_projector])[np.asarray(observable.boundaries, dtype=np.intp)])
-                way_out = "Sample the circuit to find the probability of a bit string."
-                check_size(sum(2**n for n in counts.tolist()), "a projector as Pauli terms", way_out, limit=2**16)
         tables, coefficients = zip(*map(pauli_terms, observables), strict=True)
         owner = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
         distinct, term = distinct_rows(np.concatenate(tables))

@@ -23,6 +23,7 @@ from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
 from qiskit.synthesis import SuzukiTrotter
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_aer.primitives import EstimatorV2
 
 import qshift
@@ -108,10 +109,11 @@ def test_library_circuits(circuit, estimator):
 def test_circuits_from_files():
     circuit, observable = sandwiched(library.CRYGate(2 * A + B))
     circuit.rzz(A * B, 0, 1)
+    check(qasm3.loads(qasm3.dumps(circuit)), observable, like=circuit)
+    circuit.append(library.RYGate(C).control(1, annotated=True), [0, 1])
     file = io.BytesIO()
     qpy.dump(circuit, file)
     check(qpy.load(io.BytesIO(file.getvalue()))[0], observable, like=circuit)
-    check(qasm3.loads(qasm3.dumps(circuit)), observable, like=circuit)
 
 
 @pytest.mark.parametrize("estimator", EXACT)
@@ -244,5 +246,40 @@ def test_a_circuit_transpiled_elsewhere():
     circuit = transpile(
         one_rotation(), basis_gates=["rz", "sx"], coupling_map=[[0, 1], [1, 2], [2, 3], [3, 4]], initial_layout=[3]
     )
-    for observable in (Pauli("Z"), Pauli("Z").apply_layout(circuit.layout)):
-        assert qshift.Expectation(circuit, observable).gradient([0.4]).value == pytest.approx([-np.sin(0.4)])
+    f = qshift.Expectation(circuit, Pauli("Z").apply_layout(circuit.layout))
+    assert f.gradient([0.4]).value == pytest.approx([-np.sin(0.4)])
+    with pytest.raises(qshift.QShiftError, match="apply_layout"):
+        qshift.Expectation(circuit, "Z")
+
+
+def test_aers_own_instructions():
+    circuit = QuantumCircuit(1)
+    circuit.set_statevector([0, 1])
+    circuit.ry(A, 0)
+    circuit.save_statevector()
+    assert qshift.Expectation(circuit, "Z")([0.3]) == pytest.approx(-np.cos(0.3))
+    circuit.set_density_matrix(np.eye(2) / 2)
+    with pytest.raises(qshift.QShiftError, match="set_density_matrix"):
+        qshift.Expectation(circuit, "Z")
+
+
+def test_a_wide_permutation():
+    circuit = QuantumCircuit(30)
+    circuit.ry(A, 0)
+    circuit.append(library.PermutationGate(np.roll(range(30), 1)), circuit.qubits)
+    assert qshift.Expectation(circuit, "I" * 28 + "ZI")([0.3]) == pytest.approx(np.cos(0.3))
+
+
+def test_parameters_that_cancel_in_an_angle():
+    circuit = QuantumCircuit(1)
+    circuit.ry(((A - B) ** 2).exp(), 0)
+    circuit.ry(B, 0)
+    assert_allclose(qshift.Expectation(circuit.assign_parameters({A: B}), "Z").gradient([0.1]).value, [-np.sin(1.1)])
+
+
+def test_labels_reach_aers_noise_model():
+    circuit, noise = QuantumCircuit(1), NoiseModel()
+    circuit.ry(A, 0, label="noisy")
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.5, 1), "noisy")
+    estimator = EstimatorV2(options={"backend_options": {"noise_model": noise}})
+    assert qshift.Expectation(circuit, "Z", estimator=estimator)([0.3]) == pytest.approx(np.cos(0.3) / 2)

@@ -19,7 +19,9 @@ STAGES = ["_circuits", "_analysis", "_planning", "_running", "_combining"]
 
 def run(program, **environment):
     command = [sys.executable, "-c", program]
-    return subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ | environment).stdout.strip()
+    return subprocess.run(
+        command, capture_output=True, text=True, check=True, env=os.environ | environment
+    ).stdout.strip()
 
 
 def test_public_signatures_are_pinned():
@@ -28,13 +30,21 @@ def test_public_signatures_are_pinned():
 
 
 def test_public_names_have_examples():
-    assert not [path for path, _, thing in public_names() if getattr(thing, "__qualname__", ".").isidentifier() and ">>>" not in inspect.getdoc(thing)]
+    assert not [
+        path
+        for path, _, thing in public_names()
+        if getattr(thing, "__qualname__", ".").isidentifier() and ">>>" not in inspect.getdoc(thing)
+    ]
 
 
 @pytest.mark.parametrize("folder", [*STAGES, "_simulator"])
 def test_a_stage_imports_only_those_before_it(folder):
     allowed = {"_arrays", "_errors", "_progress", "_recent", *STAGES[: STAGES.index(folder) if folder in STAGES else 1]}
-    nodes = [node for path in (PACKAGE / folder).glob("*.py") for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+    nodes = [
+        node
+        for path in (PACKAGE / folder).glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    ]
     imported = {node.module.split(".")[0] for node in nodes if isinstance(node, ast.ImportFrom) and node.level == 2}
     assert set() < imported <= allowed
 

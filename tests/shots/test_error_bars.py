@@ -114,6 +114,15 @@ def test_shots_that_all_agree_claim_no_certainty(make, shots):
     assert 0.9 / shots < estimate.std_error < 2 / shots
 
 
+def test_a_small_noisy_term_does_not_hide_that_a_large_one_never_flipped():
+    circuit = QuantumCircuit(2)
+    circuit.ry(Parameter("t"), 0)
+    circuit.h(1)
+    f = qshift.Expectation(circuit, {"IZ": 1, "ZZ": 0.01}, estimator=qshift.LocalEstimator(1))
+    found = f.value(np.full((4000, 1), 0.1), shots=200)
+    assert (np.abs(found.value - np.cos(0.1)) < 1.96 * found.std_error).mean() > 0.94
+
+
 def test_aers_noisy_trajectories_are_not_called_exact():
     noise = NoiseModel()
     noise.add_all_qubit_quantum_error(depolarizing_error(0.5, 1), "ry")

@@ -7,12 +7,13 @@ from qiskit import transpile
 from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 from qiskit.primitives import StatevectorEstimator
-from qiskit.quantum_info import DensityMatrix, SparsePauliOp
+from qiskit.quantum_info import DensityMatrix, PauliList, SparseObservable, SparsePauliOp
 from qiskit_aer.primitives import EstimatorV2
 
 import qshift
 from examples import reference
 from examples.workloads import brickwork, chain, ising
+from qshift._circuits.paulis import measurement_groups, pauli_terms
 from qshift._simulator import engines
 from tests.helpers import assert_scatter, generators, one_rotation, random_circuit, random_observable
 
@@ -87,6 +88,14 @@ def test_what_nothing_can_hold_is_refused():
     circuit = efficient_su2(60, reps=3, entanglement="full")
     with pytest.raises(qshift.QShiftError, match="60 entangled qubits"):
         run((circuit, "Z" * 60, np.ones(circuit.num_parameters)))
+
+
+@given(generators)
+def test_measurement_groups_are_qiskits(rng):
+    labels = rng.permutation(np.unique(random_observable(rng, 6, 40).paulis.to_labels())).tolist()
+    groups = measurement_groups(pauli_terms(SparseObservable(SparsePauliOp(labels)))[0])
+    expected = PauliList(sorted(labels)).group_commuting(qubit_wise=True)
+    assert {frozenset(np.array(labels)[groups == k]) for k in groups} == {frozenset(g.to_labels()) for g in expected}
 
 
 def test_terms_measured_together_are_correlated():

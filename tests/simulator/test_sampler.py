@@ -65,7 +65,7 @@ def test_a_wide_circuit():
 
 
 def test_dynamic_circuits_go_to_aer():
-    circuit = QuantumCircuit(2, 2)
+    circuit = QuantumCircuit(40, 2)
     circuit.x(1)
     circuit.cry(Parameter("t"), 1, 0)
     circuit.measure(0, 0)
@@ -74,6 +74,14 @@ def test_dynamic_circuits_go_to_aer():
     circuit.measure(1, 1)
     bits = qshift.LocalSampler(0).run([(circuit, [[0.0], [np.pi]])], shots=10).result()[0].data.c
     assert [bits.get_counts(0), bits.get_counts(1)] == [{"10": 10}, {"01": 10}]
+
+
+def test_classical_stores_are_carried_out():
+    circuit = QuantumCircuit(1, 2)
+    circuit.x(0)
+    circuit.measure(0, 0)
+    circuit.store(circuit.clbits[1], circuit.clbits[0])
+    assert qshift.LocalSampler().run([circuit], shots=5).result()[0].data.c.get_counts() == {"11": 5}
 
 
 def test_a_circuit_with_no_register_warns():
