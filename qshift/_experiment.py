@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,15 @@ class Experiment:
         spent, asked = profile.spending(), [batch.shots or profile.default_shots for batch in batches]
         total = sum(spent(n) * int(readout.bases[b.run].sum()) for n, b in zip(asked, batches, strict=True) if n)
         return Cost(evaluations, total, len(batches))
+
+    @cached_property
+    def budget_gain(self) -> float:
+        """How many times fewer shots a budget should need than an even split, for the same error."""
+        readout = self.readout.by_basis()
+        if not len(readout.scheme.run):
+            return 1.0
+        noise = _expected_noise(readout, readout.scheme.typical_map, 1)[0]
+        return float(noise.sum() * readout.bases.sum() / (np.sqrt(noise * readout.bases).sum() ** 2 or np.inf))
 
     def fewest_shots(self, count: int, target: bool) -> int:
         """The smallest budget for ``count`` points, or the smallest cap of a target."""

@@ -110,7 +110,7 @@ def minimize(
         TrustRegion(objective, curvature, method)
         if learning_rate is None
         else FixedRate(objective, positive_number("learning_rate", learning_rate), curvature),
-        Adaptive(objective, tolerance, method == "diagonal-newton" or approximation is not None, max_shots is not None)
+        Adaptive(objective, tolerance, has_budget=max_shots is not None)
         if isinstance(shots, str) and shots == "adaptive"
         else Scheduled(shots, objective, tolerance),
         whole_number("max_steps", max_steps, 0),

@@ -20,6 +20,8 @@ from .._running.readings import Cost
 from .._state import VariationalState
 from .loss import Loss
 
+_WORTH_MORE_JOBS = 1.5
+
 
 @dataclass(frozen=True)
 class Curvature:
@@ -53,6 +55,7 @@ class Objective:
         start: The first position.
         scale: The size of a typical derivative, against which default tolerances are set.
         spent: What has been spent so far.
+        splits_shots: Whether to turn a number of shots into a budget of the same cost, where that pays.
     """
 
     def __init__(
@@ -83,7 +86,7 @@ class Objective:
                 "give them one value for the whole batch."
             )
         self.scale = float(np.abs(f._terms.weights.data).max(initial=0)) or 1.0
-        self.spent = Cost()
+        self.spent, self.splits_shots = Cost(), False
         self._loss = None if loss is None else Loss(loss, shape, self.scale)
         self._is_diagonal, self._has_hessian = method == "diagonal-newton", method.endswith("newton")
         self._rule, self._scale = split_rule(rule)
@@ -91,10 +94,10 @@ class Objective:
         self._metric = None if state is None else state._metric(approximation, self._rule)
         self._is_scaled = loss is None
 
-    @property
-    def has_curvature(self) -> bool:
-        """Whether the method measures more than a gradient."""
-        return self._has_hessian or self._metric is not None
+    def curvature_ratio(self) -> float:
+        """The evaluations that the curvature adds to a step, for each one of the gradient."""
+        with_it, without = (sum(e.readout.scheme.evaluations for e, _ in self._calls(None, on)) for on in (True, False))
+        return with_it / without - 1 if without else 0.0
 
     def x(self, position: np.ndarray) -> np.ndarray:
         """Every parameter, in the shape of ``x0``."""
@@ -168,9 +171,9 @@ class Objective:
 
     def _calls(self, shots: Shots, curvature: Shots | bool) -> list[tuple[Experiment, Shots]]:
         """The requests of one step, each with its shots. Two requests share a step's total evenly."""
-        if curvature is False or not self.has_curvature:
+        if curvature is False or not (self._has_hessian or self._metric):
             return [(self._derivatives(self._orders), shots)]
-        if self._has_hessian and (curvature is True or self._is_diagonal):
+        if self._has_hessian and curvature is True:
             return [(self._derivatives((0, 1, 2)), shots)]
         if isinstance(shots, ShotBudget):
             shots = ShotBudget(max(1, shots.total // 2))
@@ -190,6 +193,9 @@ class Objective:
 
     def _run(self, experiment: Experiment, position: np.ndarray, shots: Shots) -> list[Estimate]:
         scale = None if experiment is self._metric else self._scale
+        if self.splits_shots and isinstance(shots, int) and experiment.budget_gain > _WORTH_MORE_JOBS:
+            total = self._price(experiment, shots)
+            shots = ShotBudget(total) if total >= experiment.fewest_shots(len(self._points), target=False) else shots
         estimates = experiment.estimate(self._rows(position), self._batch, shots, scale)
         self.spent += estimates[0].cost
         return estimates

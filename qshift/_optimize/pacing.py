@@ -11,14 +11,14 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from .._errors import InputError
-from .._planning.shots import Shots, checked_shots
+from .._planning.shots import FEWEST_SHOTS, Shots, checked_shots
 from .objective import Objective, Sample
 
 ShotsLike: TypeAlias = Shots | Literal["adaptive"] | Sequence[Shots] | Callable[[int], Shots]
 
 _TOLERANCE = 1e-6  # Relative to the objective's scale.
 _WINDOW = 10
-_FIRST_SHOTS, _GROWTH, _MOST_SHOTS = 8, 1.3, 4096
+_FIRST_SHOTS, _GROWTH, _MOST_SHOTS = 4, 1.25, 4096
 _STALE_TURN = 0.5
 
 
@@ -83,14 +83,15 @@ class Scheduled(Pacing):
 class Adaptive(Pacing):
     """Few shots at first, and more whenever the gradient's noise is larger than its signal.
 
-    With neither a tolerance nor a budget to end the run, the shots stop growing at 4,096. A full matrix of
-    curvatures costs about m gradients and need not be as precise, so it gets fewer shots. It is measured again only
-    after a long move, or once the gradient's shots have quadrupled.
+    With neither a tolerance nor a budget to end the run, the shots stop growing at 4,096. A curvature need
+    not be precise. One that takes more evaluations than the gradient gets only the same total of shots, and is
+    measured again only after a long move, or once the gradient's shots have quadrupled.
     """
 
-    def __init__(self, objective: Objective, tolerance: float | None, is_cheap: bool, has_budget: bool) -> None:
+    def __init__(self, objective: Objective, tolerance: float | None, has_budget: bool) -> None:
         super().__init__(objective, tolerance)
-        self._is_cheap, self._shots = is_cheap, float(_FIRST_SHOTS)
+        objective.splits_shots = True
+        self._ratio, self._shots = objective.curvature_ratio(), float(_FIRST_SHOTS)
         self._most = _MOST_SHOTS if not tolerance and not has_budget else math.inf
         self._signal: float | None = None
         self._curvature_at: tuple[np.ndarray, float] | None = None
@@ -98,14 +99,14 @@ class Adaptive(Pacing):
     def shots(self, step: int, position: np.ndarray) -> tuple[Shots, Shots | bool]:
         """The present shots, and those of the curvature if it is due."""
         shots = round(self._shots)
-        if self._is_cheap:
+        if self._ratio <= 1:
             return shots, True
         if self._curvature_at is not None:
             then, shots_then = self._curvature_at
             if shots < 4 * shots_then and self._objective.turn(then, position - then) < _STALE_TURN:
                 return shots, False
         self._curvature_at = position, shots
-        return shots, max(4, round(2 * shots / (len(position) + 1)))
+        return shots, max(FEWEST_SHOTS, round(shots / self._ratio))
 
     def verdict(self, sample: Sample) -> str | None:
         """Raise the shots if the noise has caught up with the signal; then as for any pacing."""

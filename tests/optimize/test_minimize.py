@@ -140,7 +140,7 @@ def test_schedules_of_shots():
 def test_adaptive_shots_grow_as_the_gradient_sinks():
     result = qshift.minimize(trained(qshift.LocalEstimator(0)), PAPER_START, "diagonal-newton", shots="adaptive")
     each = np.diff(result.history.shots, prepend=0) / 5
-    assert each[0] == 8
+    assert each[0] == 4
     assert 4096 / 1.3 <= each[-1] <= 4096
     assert (np.diff(each) >= 0).all()
     assert "error bars" in result.message
