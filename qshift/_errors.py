@@ -66,6 +66,10 @@ class UnsupportedCircuitError(InputError):
     """A circuit holds an instruction that cannot be handled correctly."""
 
 
+class DomainError(InputError):
+    """An angle has no value at a point."""
+
+
 class TooLargeError(InputError):
     """A request would exhaust the machine's memory."""
 

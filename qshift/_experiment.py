@@ -16,7 +16,16 @@ from ._combining.estimate import Estimate
 from ._combining.scaling import check_scale
 from ._errors import check_size, warn
 from ._planning.requests import FEWER_ENTRIES
-from ._planning.shots import FEWEST_SHOTS, LEVELS, Allocator, ShotBudget, Shots, TargetError, checked_shots
+from ._planning.shots import (
+    DEFAULT_CAPS,
+    FEWEST_SHOTS,
+    LEVELS,
+    Allocator,
+    ShotBudget,
+    Shots,
+    TargetError,
+    checked_shots,
+)
 from ._running.dispatch import Dispatcher
 from ._running.fingerprints import setup_digest
 from ._running.jobs import Job
@@ -25,7 +34,6 @@ from ._running.readouts import Readout
 from ._running.schedule import Batch, schedule
 
 _PILOT_SHOTS = (16, 200)
-_DEFAULT_CAPS = {True: 10**7, False: 10**8}  # By whether the primitive has a backend.
 
 
 class Experiment:
@@ -100,7 +108,7 @@ class Experiment:
         return (1 + target) * self._allocator(self.readout.by_basis(), count).cost(FEWEST_SHOTS)
 
     def _cap(self, target: TargetError) -> int:
-        return target.max_shots or _DEFAULT_CAPS[self.dispatcher.profile.has_backend]
+        return target.max_shots or DEFAULT_CAPS[self.dispatcher.profile.has_backend]
 
     def batches(self, readout: Readout, count: int, shots: np.ndarray | int | None) -> list[Batch]:
         """The schedule. An optimizer asks for the same one at every step, so the last is kept."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
-from .._errors import InputError, UnsupportedCircuitError
+from .._errors import DomainError, UnsupportedCircuitError
 from .series import FUNCTIONS, Series
 
 _OPERATORS: dict[str, Callable[[Series, Series], Series]] = {
@@ -148,7 +148,7 @@ class AngleMap:
         return self.curved[angle].columns if angle in self.curved else list(self.slopes[angle])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """The angles at each point. Raises ``InputError`` where one is not a finite real number."""
+        """The angles at each point. Raises ``DomainError`` where one is not a finite real number."""
         values = np.tile(self._offsets, (len(points), 1))
         for angles, sources, slopes in self._passes:
             values[:, angles] += points[:, sources] * slopes
@@ -156,7 +156,7 @@ class AngleMap:
             values[:, angle] = formula.expand(points, {}, 0).value
         if not np.isfinite(values).all():
             point, angle = np.argwhere(~np.isfinite(values))[0]
-            raise InputError(
+            raise DomainError(
                 f"The angle {self.expressions[angle]} is not a finite real number where its parameters are "
                 f"{points[point, self.columns(angle)].tolist()}. Choose a point inside its domain."
             )

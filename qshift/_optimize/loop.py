@@ -77,6 +77,7 @@ class Run:
             bar.update(1)
         if not self._steps:
             self._shots = self.pacing.shots(0, position)[0]
+            self._can_afford(self._shots, False)
         self._finish_at(position)
         if self._steps:
             self._callback_stops()
@@ -104,7 +105,7 @@ class Run:
         )
 
     def _finish_at(self, position: np.ndarray) -> None:
-        """Make sure that the last point has a value. It is the result, unless exact values show it to be worse."""
+        """Make sure that the last point has a value. It is the result, unless a trust region cannot vouch for it."""
         current = self._current
         is_new = current is None or position is not current.position
         if current is not None and not is_new and not np.isnan(current.value):
@@ -113,7 +114,7 @@ class Run:
         if not is_new:
             self._rows.pop()
         self._record(position, value, error)
-        if current is None or error or isinstance(self.stepper, FixedRate) or value <= current.value:
+        if current is None or self.stepper.would_keep(current, value, error):
             last = self._unmeasured(position) if is_new or current is None else current
             self._current = replace(last, value=value, value_error=error)
 

@@ -11,8 +11,9 @@ from .._analysis.parameters import PointLike
 from .._errors import InputError, InputTypeError, positive_number, whole_number
 from .._expectation import Expectation
 from .._planning.rules import DEFAULT_RULE, Rule
-from .._planning.shots import ShotBudget
+from .._planning.shots import DEFAULT_CAPS, ShotBudget
 from .._progress import progress_bar
+from .._running.dispatch import resumable
 from .._simulator.sampler import LocalSampler
 from .._state import VariationalState
 from .loop import Run, Status
@@ -58,7 +59,7 @@ def minimize(
             sets the length of each step.
         regularization: ``"shift"`` for A + ε·1, ``"clip"`` to raise eigenvalues to ε, ``"max-eigenvalue"`` for
             that eigenvalue times 1, or a function from A to A′, both ``(m, m)``. By default the absolute
-            eigenvalues are kept above their noise.
+            eigenvalues are kept above their noise. Gradient descent has no use for it.
         epsilon: ε. By default a tenth of the largest eigenvalue.
         state: The source of the natural gradient's metric. It can be left out on the embedded simulator.
         approximation: The approximation of that metric.
@@ -72,7 +73,7 @@ def minimize(
             coefficient. A run also stops once its shots no longer grow and the gradient stays within its error
             bars. 0 turns both off.
         max_steps: The most steps to take.
-        max_shots: The most shots to spend in all.
+        max_shots: The most shots to spend in all. Adaptive shots with a ``tol`` default to ``TargetError``'s cap.
         callback: Gets the result so far after each step. It stops the run by returning ``True``.
         track_values: Whether to spend one more evaluation a step on the value, where the method has no need of
             it: descent and natural gradient with a given learning rate.
@@ -102,6 +103,10 @@ def minimize(
     if isinstance(shots, ShotBudget):
         max_shots, shots = min(shots.total, max_shots or shots.total), "adaptive"
 
+    is_adaptive = isinstance(shots, str) and shots == "adaptive"
+    if is_adaptive and tolerance and max_shots is None:  # A fine tolerance alone could spend without end.
+        max_shots = DEFAULT_CAPS[f._dispatcher.profile.has_backend]
+
     curvature = Regularization(regularization, epsilon, _FLOORS.get(method, 0.0))
     state = _metric_source(f, method, state, approximation)
     objective = Objective(f, x0, method, rule, state, approximation, loss, track_values or learning_rate is None)
@@ -111,7 +116,7 @@ def minimize(
         if learning_rate is None
         else FixedRate(objective, positive_number("learning_rate", learning_rate), curvature),
         Adaptive(objective, tolerance, has_budget=max_shots is not None)
-        if isinstance(shots, str) and shots == "adaptive"
+        if is_adaptive
         else Scheduled(shots, objective, tolerance),
         whole_number("max_steps", max_steps, 0),
         max_shots,
@@ -122,19 +127,16 @@ def minimize(
 
 def _complete(run: Run, f: Expectation, state: VariationalState | None) -> OptimizeResult:
     """Finish a run. If it breaks off, hand over its progress, and let a second try replay its journals."""
-    journals = (source._dispatcher.journal for source in (f, state) if source is not None)
-    marks = [(journal, journal.mark()) for journal in journals if journal is not None]
+    dispatchers = [source._dispatcher for source in (f, state) if source is not None]
     try:
-        with progress_bar(f._dispatcher.options.progress, run.max_steps, "step") as bar:
+        with resumable(*dispatchers), progress_bar(f._dispatcher.options.progress, run.max_steps, "step") as bar:
             return run.result(*run.until_done(bar))
     except (KeyboardInterrupt, Exception) as error:
-        for journal, mark in marks:
-            journal.rewind(mark)
         if isinstance(error, KeyboardInterrupt):
             return run.result(Status.INTERRUPTED, "Interrupted. Go on from result.x, or from x0 with a journal.")
         result = run.result(Status.FAILED, f"Failed: {error}")
         if len(result.history.values):
-            error.add_note(f"The progress of minimize, {result.nit} steps, is in this error's `result` attribute.")
+            error.add_note(f"The progress of minimize, {result.nit} steps, is in error.result: go on from its x.")
         vars(error)["result"] = result
         raise
 

@@ -54,6 +54,7 @@ class Objective:
     Attributes:
         start: The first position.
         scale: The size of a typical derivative, against which default tolerances are set.
+        gearing: For each parameter, the radians that its fastest gate turns by for one unit, if below 1.
         spent: What has been spent so far.
         splits_shots: Whether to turn a number of shots into a budget of the same cost, where that pays.
     """
@@ -86,13 +87,17 @@ class Objective:
                 "give them one value for the whole batch."
             )
         self.scale = float(np.abs(f._terms.weights.data).max(initial=0)) or 1.0
+        self._term_scale, self._first_slopes = self.scale, 0.0
+        fastest = np.zeros(len(f.parameters))
+        for slopes in f._model.angles.slopes.values():
+            np.maximum.at(fastest, list(slopes), np.abs(list(slopes.values())))
+        self.gearing = np.where((fastest > 0) & (fastest < 1), fastest, 1.0)[self._wrt]
         self.spent, self.splits_shots = Cost(), False
         self._loss = None if loss is None else Loss(loss, shape, self.scale)
         self._is_diagonal, self._has_hessian = method == "diagonal-newton", method.endswith("newton")
         self._rule, self._scale = split_rule(rule)
         self._orders = (0, 1) if wants_value or loss is not None else (1,)
         self._metric = None if state is None else state._metric(approximation, self._rule)
-        self._is_scaled = loss is None
 
     def curvature_ratio(self) -> float:
         """The evaluations that the curvature adds to a step, for each one of the gradient."""
@@ -151,8 +156,9 @@ class Objective:
         gradient_noise: Any = 0.0
         if self._loss is not None:
             value, slopes = self._loss(y), self._loss.gradient(y)
-            if not self._is_scaled:
-                self.scale, self._is_scaled = self.scale * (float(np.abs(slopes).sum()) or 1.0), True
+            # A loss's slopes vanish at a perfect fit, and can be huge far from it. Neither is typical.
+            self._first_slopes = self._first_slopes or float(np.abs(slopes).sum()) or 1.0
+            self.scale = self._term_scale * min(self._first_slopes, max(float(np.abs(slopes).sum()), 1.0))
             if 2 in tensors or y_error.any():
                 bent = self._loss.curvature_along(y, jacobian)
                 gradient_noise = y_error**2 @ bent**2

@@ -40,8 +40,10 @@ class Pacing(ABC):
 
     def verdict(self, sample: Sample) -> str | None:
         """Take note of a sample, and give the reason to stop if there is one."""
-        tolerance = _TOLERANCE * self._objective.scale if self._tolerance is None else self._tolerance
-        if (np.abs(sample.gradient) + sample.gradient_error).max() < tolerance:
+        tolerance, size = self._tolerance, np.abs(sample.gradient) + sample.gradient_error
+        if tolerance is None:
+            tolerance, size = _TOLERANCE * self._objective.scale, size / self._objective.gearing
+        if size.max() < tolerance:
             return f"the gradient is below the tolerance {tolerance:.3g}"
         self._window.append(sample)
         if tolerance and self._is_settled and self._is_lost_in_noise():
@@ -83,7 +85,7 @@ class Scheduled(Pacing):
 class Adaptive(Pacing):
     """Few shots at first, and more whenever the gradient's noise is larger than its signal.
 
-    With neither a tolerance nor a budget to end the run, the shots stop growing at 4,096. A curvature need
+    With no budget to end the run, the shots stop growing at 4,096. A curvature need
     not be precise. One that takes more evaluations than the gradient gets only the same total of shots, and is
     measured again only after a long move, or once the gradient's shots have quadrupled.
     """
@@ -92,7 +94,7 @@ class Adaptive(Pacing):
         super().__init__(objective, tolerance)
         objective.splits_shots = True
         self._ratio, self._shots = objective.curvature_ratio(), float(_FIRST_SHOTS)
-        self._most = _MOST_SHOTS if not tolerance and not has_budget else math.inf
+        self._most = math.inf if has_budget else _MOST_SHOTS
         self._signal: float | None = None
         self._curvature_at: tuple[np.ndarray, float] | None = None
 

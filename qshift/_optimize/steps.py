@@ -13,6 +13,10 @@ _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.7, np.pi / 2, 1e-9
 _MEMORY = 8
 
 
+def _is_worse(value: float, error: float, than: Sample) -> bool:
+    return bool(value > than.value + 2.5 * np.hypot(error, than.value_error) + 1e-15 * abs(than.value))
+
+
 class FixedRate:
     """θ − η·A′⁻¹∇f. A step is cut to half a turn only if A′ is nearly singular, or has no ε to keep it from that."""
 
@@ -24,6 +28,10 @@ class FixedRate:
     def accept(self, sample: Sample) -> Sample:
         """The sample to step from: always the new one."""
         return sample
+
+    def would_keep(self, last: Sample, value: float, error: float) -> bool:
+        """Whether a final point with that value is the result: always."""
+        return True
 
     def escape(self, sample: Sample) -> np.ndarray | None:
         """A way off a stationary point. The paper's update has none."""
@@ -74,8 +82,7 @@ class TrustRegion:
             turn = self._objective.turn(last.position, step)
             self._learn_stiffness(step, sample.gradient - last.gradient, sample.is_noisy)
             worst = last if sample.is_noisy else max(self._recent, key=lambda earlier: earlier.value)
-            slack = 2.5 * np.hypot(sample.value_error, worst.value_error) + 1e-15 * abs(worst.value)
-            if sample.value > worst.value + slack:
+            if _is_worse(sample.value, sample.value_error, worst):
                 self._radius = turn / 3
                 if not sample.is_noisy or turn > 0.05:  # A lucky low value must not hold the search for good.
                     return last
@@ -84,6 +91,10 @@ class TrustRegion:
                 self._radius = min(2 * self._radius, _LARGEST_RADIUS)
         self._recent.append(sample)
         return sample
+
+    def would_keep(self, last: Sample, value: float, error: float) -> bool:
+        """Whether a final point is the result: not if it is clearly worse, or too roughly measured to tell."""
+        return not _is_worse(value, error, last) and error <= 3 * last.value_error
 
     def escape(self, sample: Sample) -> np.ndarray | None:
         """A step off a maximum or a saddle: where the Hessian clearly shows one, or else once from the start."""

@@ -19,6 +19,9 @@ from .._errors import InputError, InputTypeError, positive_number, whole_number
 FEWEST_SHOTS = 2
 """A variance cannot be estimated from fewer."""
 
+DEFAULT_CAPS = {True: 10**7, False: 10**8}
+"""The most shots that an open-ended request spends, by whether the primitive has a backend."""
+
 LEVELS = 8  # Each distinct number of shots is a job, so runs are pooled into a few levels.
 _FINEST_LEVEL = math.log(1.25)
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import InputError, JobError, QShiftError
+from .._errors import InputError, JobError, QShiftError, warn
 from .._progress import progress_bar
 from .failures import remedy
 from .jobs import Job
@@ -20,6 +20,7 @@ from .primitives import Profile, lineage
 from .records import Record
 from .seeds import skip_job, warn_of_repeats, with_own_stream
 
+_KEPT = "This object keeps their results: make the same call again to resume."
 _JOBS_IN_FLIGHT = 128
 _NUMBERS_IN_FLIGHT = 2**26
 
@@ -37,6 +38,20 @@ class _Attempt:
     records: list[Record] | None = None
     error: Exception | None = None
     setbacks: int = 0
+
+
+@contextmanager
+def resumable(*dispatchers: Dispatcher) -> Iterator[None]:
+    """Span work of many calls. If it breaks off, starting it again replays the journals from where it began."""
+    marks = [(each.journal, each.journal.mark()) for each in dispatchers if each.journal]
+    try:
+        yield
+    except BaseException as error:
+        for journal, mark in marks:
+            journal.rewind(mark)
+        if isinstance(error, JobError) and _KEPT in str(error):  # Only the last call's results are kept.
+            error.args = (str(error).replace(_KEPT, "Earlier calls finished too, but are not kept."),)
+        raise
 
 
 class Dispatcher:
@@ -102,6 +117,11 @@ class Dispatcher:
         if self.journal:
             attempt.ticket = self.journal.take(job.fingerprint)
             attempt.job_id, attempt.records = self.journal.look_up(attempt.ticket)
+            if job.readout.compiler.model.circuit.layout is not None and self.journal.has_only_missed():
+                warn(
+                    f"The journal {self.journal.path} holds jobs, but not this one, so it is run afresh. A circuit "
+                    "that is transpiled beforehand differs from run to run unless you give seed_transpiler=."
+                )
         if self._kept and (kept := self._kept.get(job.fingerprint)):
             earlier = kept.popleft()
             if not kept:
@@ -159,7 +179,7 @@ class Dispatcher:
 
     def _set_back(self, attempt: _Attempt, error: Exception, may_retry: bool) -> None:
         has_service = self.profile.service is not None
-        action = remedy(error, is_submitted=attempt.handle is not None, has_service=has_service)
+        action = remedy(error, attempt.handle, has_service)
         if action != "wait":
             # What ended badly before this call began does not count against it.
             was_inherited, attempt.is_inherited = attempt.is_inherited, False
@@ -179,14 +199,11 @@ class Dispatcher:
         if failed.handle is None:
             cause = f"A job failed after {failed.setbacks} attempt{'s' * (failed.setbacks > 1)}"
         else:
-            cause = f"Job {failed.job_id} may still be running, so it was not sent again; waiting for it failed"
+            cause = f"Job {failed.job_id} may still be running, so it was not sent again. Fetching it failed"
         if self.journal:
             way = f"Their results are in the journal {self.journal.path}: run the same program again to resume."
         else:
-            way = (
-                "This object keeps their results: make the same call again to resume. To resume in a new process "
-                "too, use jobs=qshift.JobOptions(journal=path)."
-            )
+            way = f"{_KEPT} With jobs=qshift.JobOptions(journal=path), a whole program resumes when run again."
         final = JobError(
             f"{cause}: {type(error).__name__}: {error}\n{len(done)} of {len(attempts)} jobs finished "
             f"({sum(attempt.job.rows for attempt in done):,} evaluations). {way}"

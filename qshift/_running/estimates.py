@@ -73,5 +73,12 @@ class Observables:
             # The spread between twirls holds all the noise, but a few twirls can show less than shot noise.
             variances = np.maximum(variances, np.square(data.ensemble_standard_error)) * self.terms
         elif "evs_noise_factors" in data:
-            variances = variances * self.terms
+            # The fit's own error comes from its residuals: too small where the points happen to line up, and
+            # infinite where they are equal. The true one lies between that of the least noisy point and that of
+            # Richardson's extrapolation, whose weights on the noise factors 1, 3 and 5 are all below 2.
+            each = data.ensemble_stds_noise_factors
+            widest = (2 * np.maximum(data.stds_noise_factors, each).sum(axis=-1)) ** 2
+            variances = (
+                np.where(np.isfinite(variances), np.maximum(variances, each.min(axis=-1) ** 2), widest) * self.terms
+            )
         return np.asarray(variances * self.units**2 * shots / max(shots - 1, 1))

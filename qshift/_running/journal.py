@@ -51,7 +51,7 @@ class Journal:
         self._taken: Counter[str] = Counter()
         self._history: list[str] = []
         self._seen: set[str] = set()
-        self._is_checked = False
+        self._is_checked = self._awaits_a_hit = False
 
     def take(self, fingerprint: str) -> Ticket:
         """The next ticket for a job."""
@@ -73,6 +73,7 @@ class Journal:
         with self._connection() as database:
             query = "SELECT job_id, result, checksum FROM jobs WHERE fingerprint = ? AND occurrence = ?"
             job_id, blob, checksum = database.execute(query, ticket).fetchone() or (None, None, None)
+        self._awaits_a_hit &= job_id is None and blob is None
         if blob is None:
             return job_id, None
         if not isinstance(blob, bytes) or _checksum(ticket, blob) != checksum:
@@ -86,6 +87,11 @@ class Journal:
             )
         self._note(checksum, records)
         return job_id, records
+
+    def has_only_missed(self) -> bool:
+        """True, once, if the file held jobs and none of them has been asked for so far."""
+        answer, self._awaits_a_hit = self._awaits_a_hit, False
+        return answer
 
     def save(self, ticket: Ticket, job_id: str | None, records: list[Record] | None = None) -> None:
         """Record a submission, or its result, in one atomic write."""
@@ -144,6 +150,7 @@ class Journal:
         is_whole = ask("PRAGMA quick_check") == "ok" and ask("SELECT count(*) FROM sqlite_master WHERE name = 'jobs'")
         if version < 1 or not is_whole:
             raise self._refusal("is damaged")
+        self._awaits_a_hit = bool(ask("SELECT count(*) FROM jobs"))
         database.execute("COMMIT")
 
     def _refusal(self, reason: str) -> JournalError:

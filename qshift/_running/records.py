@@ -36,7 +36,7 @@ class Record:
     def __post_init__(self) -> None:
         for name, numbers in (("value", self.values), ("error", self.variances)):
             if numbers is not None and not np.isfinite(numbers).all():
-                raise JobError(f"The primitive returned a {name} that is NaN or infinite. Check its options.")
+                raise JobError(f"The primitive returned {name}s that are NaN or infinite. Check its options.")
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The fields that are set, as plain arrays."""

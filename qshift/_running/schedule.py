@@ -72,11 +72,15 @@ def schedule(readout: Readout, count: int, shots: np.ndarray | int | None, optio
 
 def _loads(readout: Readout, runs: np.ndarray, options: JobOptions) -> list[np.ndarray]:
     """The part of a job that each run fills, by its payload and by the count of evaluations."""
-    profile, angles = readout.compiler.profile, len(readout.compiler.model.angles)
-    numbers = np.diff(readout.scheme.starts)[runs] + angles * (1 + (profile.role == "sampler"))
+    profile, cells = readout.compiler.profile, np.diff(readout.scheme.starts)[runs]
+    bound = len(readout.compiler.model.angles) * (1 + (profile.role == "sampler"))
+    numbers = cells + bound
     if profile.family == "runtime":
-        # It sends the bindings once for each basis, and a folded RZZ angle takes three numbers.
-        numbers = 3 * numbers * readout.bases[runs]
+        # It sends the bindings once for each basis, and a folded RZZ angle takes three numbers. Each observable,
+        # padding included, goes as a label as wide as the device.
+        width = (profile.target or readout.compiler.model).num_qubits
+        label = 2 * (width + 16) / 8 if profile.role == "estimator" else 0
+        numbers = 3 * bound * readout.bases[runs] + label * cells
     most = options.max_evaluations
     if most is None and options.executor is not None:
         most = max(_SMALLEST_CHUNK, math.ceil(len(runs) / _EXECUTOR_CHUNKS))

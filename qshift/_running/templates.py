@@ -11,12 +11,13 @@ import numpy as np
 from qiskit import transpile
 from qiskit.circuit import ClassicalRegister, Parameter, ParameterVector, QuantumCircuit
 from qiskit.primitives import BindingsArray
+from qiskit.transpiler import TranspilerError
 
 from .._analysis.model import Model
 from .._circuits.angles import AngleMap
 from .._circuits.emission import emit
 from .._circuits.gates import IDLE, Gate
-from .._errors import InputTypeError
+from .._errors import InputTypeError, UnsupportedCircuitError
 from .devices import check_fits, fold_rzz, translated, with_rzz_folded
 from .fingerprints import circuit_digest
 from .primitives import Profile
@@ -114,7 +115,7 @@ class Compiler:
         circuit = logical = self._build(blueprint, parameters, derivers)
         wires = list(range(logical.num_qubits))
         if self.pass_manager is not None:
-            circuit = self.pass_manager.run(logical)
+            circuit = self._transpiled(logical)
             wires = wires if circuit.layout is None else circuit.layout.final_index_layout()
         elif profile.is_strict:
             check_fits(original, profile.target)
@@ -136,6 +137,15 @@ class Compiler:
         circuit.global_phase = 0  # Runtime fails on a parameter that is left only there.
         column = {parameter: index for index, parameter in enumerate(parameters)}
         return Template(circuit, logical, wires, tuple(derivers), np.array([column[p] for p in circuit.parameters]))
+
+    def _transpiled(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        try:
+            return self.pass_manager.run(circuit)
+        except TranspilerError as error:
+            cure = "Check that it suits this circuit."
+            if self.model.circuit.layout is not None:
+                cure = "The circuit has been transpiled already, so leave out pass_manager=."
+            raise UnsupportedCircuitError(f"The pass manager failed: {error}. {cure}") from error
 
     def _idle_rotation(self, parameters: list[Parameter], derivers: list[_Deriver]) -> QuantumCircuit:
         parameters.append(Parameter("idle"))

@@ -74,12 +74,18 @@ class Regrouper:
         values: Sequence[Sequence[float]],
         parameters: Sequence[Sequence[Parameter]],
         shots: Sequence[Shots] | None = None,
+        logical: bool = False,
     ) -> list[list[dict[int, float]]]:
-        """For each item and parameter, the derivative of each outcome of the circuit's classical bits."""
+        """For each item and parameter, the derivative of each outcome of the circuit's classical bits.
+
+        With ``logical``, a transpiled circuit that measures the whole device gives its logical qubits alone.
+        """
         results: list[Any] = [None] * len(circuits)
         with self._lock:
             for (snapshot, wrt, each), items in self._groups(circuits, parameters, shots):
                 measured = lower(snapshot).measurements or dict(enumerate(range(snapshot.num_qubits)))
+                if logical and snapshot.layout and measured == dict(enumerate(range(snapshot.num_qubits))):
+                    measured = dict(enumerate(snapshot.layout.final_index_layout()))
                 qubits = sorted(set(measured.values()))
                 psi = self._kept(partial(self._physical_state, snapshot, wrt), snapshot, wrt, "distribution")
                 points = [values[item] for item in items]

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._errors import InputError, InputTypeError, require_extra, warn
 from .._expectation import Expectation
+from .._optimize.loop import Status
 from .._optimize.minimize import minimize
 from .._running.primitives import shots_for
 from ._regrouping import Regrouped
@@ -142,6 +143,8 @@ class Optimizer:
     ) -> Any:
         """Minimize from ``x0``, and return an ``OptimizerResult``."""
         self.result = found = minimize(self._f, x0, **self._options)
+        if found.status == Status.INTERRUPTED:  # The algorithm would take the progress so far for an answer.
+            raise KeyboardInterrupt
         answer = optimizers.OptimizerResult()
         answer.x, answer.fun, answer.nit, answer.nfev = found.x, float(fun(found.x)), found.nit, found.nfev + 1
         # The noise of VQE's estimator is unknown, so only a gross difference counts.

@@ -59,5 +59,6 @@ class SamplerGradient(Regrouped, gradients.BaseSamplerGradient):
     _role = "sampler"
 
     def _run(self, circuits: Any, values: Any, parameters: Any, **options: Any) -> Any:
-        found = self._regrouper.distribution_gradients(circuits, values, parameters, _shots(options, len(circuits)))
+        shots = _shots(options, len(circuits))
+        found = self._regrouper.distribution_gradients(circuits, values, parameters, shots, logical=True)
         return gradients.SamplerGradientResult(found, [{"parameters": wrt} for wrt in parameters], Options(**options))

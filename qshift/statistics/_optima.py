@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._analysis.parameters import PointLike
-from .._errors import InputError, whole_number
+from .._errors import DomainError, InputError, whole_number
 from .._expectation import Expectation
 from .._planning.rules import DEFAULT_RULE, BaseRule, CentralDifference, ForwardDifference
 from ._prediction import ideal, predict
@@ -87,7 +87,8 @@ def optimal_scale(
 def crossover_shots(f: Expectation, x: PointLike, order: int = 1, *, assumption_1: bool = False) -> float:
     """The N above which the shift rule has a lower total MSE than the central difference at any step.
 
-    Below it, a long step wins by shrinking the noise. Arguments and errors are those of ``predict``.
+    Below it, a long step wins by shrinking the noise. It is infinite where differences have no bias.
+    Arguments and errors are those of ``predict``.
 
     Example:
         >>> round(qshift.statistics.crossover_shots(f, [1.0], assumption_1=True), 1)  # f = cos t
@@ -98,9 +99,10 @@ def crossover_shots(f: Expectation, x: PointLike, order: int = 1, *, assumption_
     def break_even(step: float) -> float:
         """Minus the N at which this step's smaller variance just pays for its bias."""
         central = predict(f, x, order, shots=1, rule=CentralDifference(step), assumption_1=assumption_1)
-        return float((central.variance.sum() - shifted) / max((central.bias**2).sum(), 1e-300))
+        return float((central.variance.sum() - shifted) / max((central.bias**2).sum(), 1e-40))
 
-    return max(0.0, -_best_step(f, x, break_even)[1])
+    shots = -_best_step(f, x, break_even)[1]
+    return math.inf if shots > 1e20 else max(0.0, shots)
 
 
 def _longest_step(f: Expectation, x: PointLike) -> float:
@@ -114,8 +116,17 @@ def _best_step(f: Expectation, x: PointLike, error: Callable[[float], float]) ->
     """The step with the least error, and that error: a coarse search, then a fine one."""
     from scipy.optimize import minimize_scalar
 
+    def within_domain(step: float) -> float:
+        try:
+            return error(step)
+        except DomainError:
+            return math.inf
+
     logs = np.log(_longest_step(f, x)) + np.log(np.concatenate([np.geomspace(1e-5, 0.1, 9), np.linspace(0.15, 1, 12)]))
-    best = int(np.argmin([error(step) for step in np.exp(logs)]))
+    errors = np.array([within_domain(step) for step in np.exp(logs)])
+    if np.isinf(errors).all():
+        raise InputError("Every step leaves the domain of an angle. Choose a point further inside it.")
+    logs, best = logs[np.isfinite(errors)], int(errors[np.isfinite(errors)].argmin())
     bounds = logs[max(best - 1, 0)], logs[min(best + 1, len(logs) - 1)]
     found = minimize_scalar(lambda log: error(math.exp(log)), bounds=bounds, method="bounded", options={"xatol": 1e-4})
     return math.exp(found.x), float(found.fun)

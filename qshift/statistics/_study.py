@@ -16,6 +16,7 @@ from .._errors import InputError, TooLargeError, UnsupportedCircuitError, whole_
 from .._expectation import Expectation
 from .._planning.rules import DEFAULT_RULE, Rule, split_rule
 from .._progress import progress_bar
+from .._running.dispatch import resumable
 from .._running.readings import Cost
 from ._prediction import ideal, predict
 
@@ -102,7 +103,8 @@ def measure(
     grid, cost = (len(chosen), len(counts)), Cost()
     bias, variance = np.zeros(grid + shape), np.zeros(grid + shape)
     squared, predicted = np.zeros((*grid, repetitions)), np.full(grid, np.nan)
-    with progress_bar(f._dispatcher.options.progress, len(chosen) * len(counts), "setting") as bar:
+    progress = progress_bar(f._dispatcher.options.progress, len(chosen) * len(counts), "setting")
+    with resumable(f._dispatcher), progress as bar:
         for (r, rule), (s, count) in itertools.product(enumerate(chosen), enumerate(counts)):
             base, scale = split_rule(rule)
             size = f._experiment(request, base).readout.scheme.weights.nnz + exact.size + 1

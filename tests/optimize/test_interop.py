@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2, real_amplitudes, zz_feature_map
 from qiskit.primitives import StatevectorEstimator
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_algorithms import VQE, TimeEvolutionProblem, VarQITE, gradients, optimizers
@@ -19,7 +20,7 @@ import qshift
 from examples import reference
 from examples.workloads import ising, molecule
 from qshift.interop import algorithms, machine_learning
-from tests.helpers import SpyEstimator, one_rotation
+from tests.helpers import SpyEstimator, Troubled, one_rotation
 
 
 def test_mixed_calls_are_regrouped_and_returned_in_order():
@@ -73,6 +74,24 @@ def test_vqe_with_our_gradient_and_with_our_optimizer():
         assert vqe.compute_minimum_eigenvalue(hamiltonian).eigenvalue == pytest.approx(ground, abs=1e-7)
     with pytest.warns(qshift.QShiftWarning, match="seem to differ"):
         vqe.compute_minimum_eigenvalue(-hamiltonian)
+
+
+def test_an_interrupt_is_not_taken_for_an_answer():
+    spy = SpyEstimator(fault=lambda number, job: Troubled(job, *[KeyboardInterrupt()] * (number == 2)))
+    optimizer = algorithms.Optimizer(qshift.Expectation(one_rotation(), "Z", estimator=spy))
+    with pytest.raises(KeyboardInterrupt):
+        optimizer(fun=np.cos, x0=[1.0])
+    assert len(optimizer.result.history.values) == 2
+
+
+def test_a_sampler_network_on_a_wider_device():
+    circuit, x = real_amplitudes(2, reps=1), np.linspace(0.2, 1, 4)
+    manager = generate_preset_pass_manager(1, GenericBackendV2(4, seed=1), initial_layout=[3, 1])
+    network = SamplerQNN(
+        circuit=manager.run(circuit), weight_params=circuit.parameters, gradient=machine_learning.SamplerGradient()
+    )
+    expected = reference.jacobian(lambda y: reference.state(circuit, y).probabilities(), x)
+    assert_allclose(network.backward(None, x)[1][0], expected, atol=1e-9)
 
 
 def test_imaginary_time_evolution_matches_qiskits_own():

@@ -123,7 +123,7 @@ def test_a_shift_that_cancels_the_curvature():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("slope", "size"), [(1e-3, 1e4), (300.0, 1e-6)])
+@pytest.mark.parametrize(("slope", "size"), [(1e-7, 1e4), (300.0, 1e-6)])
 def test_defaults_follow_the_scale_of_the_problem(method, slope, size):
     f = qshift.Expectation(one_rotation(lambda t: slope * t), {"Z": size})
     assert qshift.minimize(f, [1 / slope], method).fun == pytest.approx(-size, rel=1e-5)
@@ -220,6 +220,18 @@ def test_least_squares_over_a_batch(method, shots, within):
     assert_allclose(result.x[0, :2], [1.3, 0.4], atol=within)
 
 
+@pytest.mark.parametrize(
+    ("loss", "least"), [(lambda y: np.exp(15 * y) + (y + 0.5) ** 2, 5.5e-4), (lambda y: np.sqrt((1 - y) / 2), 1e-3)]
+)
+def test_a_loss_that_is_steep_or_ends_at_its_minimum(loss, least):
+    assert qshift.minimize(qshift.Expectation(one_rotation(), "Z"), [0.1], loss=loss).fun < least
+
+
+def test_a_fine_tolerance_does_not_spend_without_end():
+    result = qshift.minimize(trained(qshift.LocalEstimator(0)), PAPER_START, shots="adaptive", tol=1e-7)
+    assert (result.status, result.cost.shots <= 10**8) == (2, True)
+
+
 def test_the_chain_rule_through_a_loss_to_second_order():
     f, start, squares = regression()
 
@@ -249,6 +261,7 @@ def test_the_chain_rule_through_a_loss_to_second_order():
         ("differ in their wrt", {"method": "natural-gradient", "state": qshift.VariationalState(paper()[0])}),
         ("belong to", {"approximation": "diagonal"}),
         ("minimum, for one step, is 1000", {"shots": 100, "max_shots": 999}),
+        ("too small", {"shots": 100, "max_shots": 10, "max_steps": 0}),
         ("loss=", {"x0": [PAPER_START] * 2}),
         ("trained", {"x0": [PAPER_START, PAPER_POINT], "loss": np.sum}),
     ],

@@ -65,6 +65,7 @@ def test_a_wait_that_timed_out_is_never_resubmitted(error):
     "error",
     [
         exceptions.IBMInputValueError("invalid"),
+        exceptions.RuntimeJobFailureError("Error code 1517; Circuits do not match the target definition"),
         exceptions.RuntimeInvalidStateError("cancelled"),
         exceptions.IBMRuntimeError("The session is closed."),
         exceptions.RuntimeJobMaxTimeoutError("ran too long"),

@@ -7,7 +7,7 @@ from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 from qiskit.primitives import StatevectorEstimator
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import Pauli
+from qiskit.quantum_info import Pauli, SparsePauliOp
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_ibm_runtime import Batch, EstimatorV2, SamplerV2, Session
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeFractionalBackend, FakeManilaV2, FakeSherbrooke
@@ -178,9 +178,8 @@ def test_resilience_options_are_respected_and_paid_for(level, spent):
     data = estimator.jobs[0].result()[0].data
     assert estimator.options.model_dump() == before
     assert estimate.cost.shots == f.plan(0, shots=1112).cost.shots == spent
-    assert estimate.std_error == pytest.approx(
-        np.max([data.stds, getattr(data, "ensemble_standard_error", data.stds)]), rel=1e-3
-    )
+    shot_noise = data.ensemble_stds_noise_factors if level == 2 else data.ensemble_standard_error
+    assert estimate.std_error == pytest.approx(max(data.stds.item(), shot_noise.min()), rel=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:.*fixed seed")
@@ -216,3 +215,22 @@ def test_shots_beyond_one_job_are_pooled(monkeypatch):
     assert max(sum(pub.size * pub.shots for pub in job) for job in spy.jobs) <= 1000
     assert_within_errors(found, [np.cos(0.5) ** 2, np.sin(0.5) ** 2])
     assert_allclose(found.covariance() * 10_001, np.sin(1) ** 2 / 4 * np.array([[1, -1], [-1, 1]]), rtol=0.06)
+
+
+def test_an_extrapolation_that_reports_no_error_loses_no_job():
+    backend = FakeManilaV2()
+    estimator = Recording(backend, {"resilience_level": 2, "simulator": {"seed_simulator": 1}})
+    f = qshift.Expectation(one_rotation(), "Z", estimator=estimator, pass_manager=Counted(backend))
+    found = f.value(np.full((60, 1), 0.7), shots=128)
+    assert np.isinf(estimator.jobs[0].result()[0].data.stds).any()
+    assert_within_errors(found, np.cos(0.7), bias=0.05)
+
+
+def test_wide_labels_count_towards_the_payload():
+    backend, circuit = FakeFez(), efficient_su2(20, reps=0)
+    pairs = SparsePauliOp.from_sparse_list([("ZZ", (i, j), 1) for i in range(20) for j in range(i)], 20)
+    f = qshift.Expectation(
+        circuit, pairs, estimator=EstimatorV2(backend), pass_manager=Counted(backend, 1), light_cones=False
+    )
+    cost = f.plan(2, shots=64).cost
+    assert cost.evaluations * 190 * 170 / cost.jobs < 50e6

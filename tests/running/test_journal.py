@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
 from qiskit.primitives import BackendEstimatorV2, StatevectorEstimator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import random_unitary
-from qiskit.transpiler import generate_preset_pass_manager
+from qiskit.transpiler import CouplingMap, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
@@ -92,6 +93,16 @@ def with_unitary(seed):
     return one_rotation().compose(UnitaryGate(random_unitary(2, seed=seed)), [0])
 
 
+def ring():
+    circuit = QuantumCircuit(3).compose(one_rotation(), [0])
+    circuit.cx([0, 1, 2], [1, 2, 0])
+    return circuit
+
+
+def on_graph(couplings):
+    return generate_preset_pass_manager(1, basis_gates=["rz", "sx", "cx"], coupling_map=couplings)
+
+
 def on_device(backend, level=0, **layout):
     return {
         "estimator": EstimatorV2(backend, {"resilience_level": level}),
@@ -119,6 +130,10 @@ def test_only_the_very_same_job_is_replayed(path):
             {"circuit": with_unitary(0)},
             {"circuit": with_unitary(1)},
             {"estimator": StatevectorEstimator()},
+            {"estimator": qshift.LocalEstimator(1)},
+            {"estimator": qshift.LocalEstimator(2)},
+            {"circuit": ring(), "observable": "ZZZ", "manager": on_graph(CouplingMap.from_full(3))},
+            {"circuit": ring(), "observable": "ZZZ", "manager": on_graph(CouplingMap.from_line(3))},
             {"estimator": noisy_aer(0.1)},
             {"estimator": noisy_aer(0.2)},
             {"estimator": BackendEstimatorV2(backend=GenericBackendV2(2, seed=1))},
@@ -130,8 +145,8 @@ def test_only_the_very_same_job_is_replayed(path):
             on_device(FakeLimaV2()),
         ]
 
-    assert [sends(**variant) for variant in variants()] == [1] * 19
-    assert [sends(**variant) for variant in variants()] == [0] * 19
+    assert [sends(**variant) for variant in variants()] == [1] * 23
+    assert [sends(**variant) for variant in variants()] == [0] * 23
 
 
 class Service:
@@ -173,6 +188,40 @@ def test_a_lost_connection_to_a_service_resubmits_nothing(path):
     with pytest.raises(qshift.JobError, match="not sent again"):
         journalled(path, service.estimator()).gradient(X)
     assert len(service.jobs) == 1
+
+
+@pytest.mark.parametrize("error", [exceptions.IBMNotAuthorizedError("401"), MemoryError(), RuntimeError()])
+def test_a_paid_job_keeps_its_id_whatever_goes_wrong_in_fetching_it(path, error):
+    service = Service()
+    with pytest.raises(qshift.JobError, match="not sent again"):
+        journalled(path, service.estimator(error), retries=0).gradient(X)
+    (job_id,) = service.jobs
+    service.jobs[job_id] = Troubled(service.jobs[job_id], error)
+    assert_allclose(journalled(path, service.estimator()).gradient(X).value, paper_derivative(X, 1))
+    assert list(service.jobs) == [job_id]
+
+
+def test_fingerprints_hold_across_processes(path):
+    program = f"""
+import qshift
+from qiskit.transpiler import generate_preset_pass_manager
+from qiskit_aer.primitives import EstimatorV2
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from examples.workloads import *
+from tests.helpers import SpyEstimator
+spy, manager = SpyEstimator(EstimatorV2.from_backend(FakeManilaV2())), generate_preset_pass_manager(3, FakeManilaV2())
+jobs = qshift.JobOptions(journal={str(path)!r})
+qshift.Expectation(*paper(), estimator=spy, pass_manager=manager, jobs=jobs).gradient(PAPER_POINT)
+print(len(spy.jobs))
+"""
+    runs = [{"env": os.environ | {"PYTHONHASHSEED": seed}, "cwd": Path(__file__).parents[2]} for seed in "12"]
+    assert [int(subprocess.check_output([sys.executable, "-c", program], **run)) for run in runs] == [1, 0]
+
+
+def test_a_miss_by_a_circuit_transpiled_beforehand_warns(path):
+    shutil.copy(FIXTURE, path)
+    with pytest.warns(qshift.QShiftWarning, match="seed_transpiler"):
+        journalled(path, None, (on_graph(CouplingMap.from_line(3)).run(ring()), "ZZZ")).value([0.1])
 
 
 def test_an_interrupted_run_resumes_in_the_same_process(path):

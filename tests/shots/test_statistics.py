@@ -7,6 +7,7 @@ import qshift
 from examples.workloads import PAPER_POINT, maxcut, paper, paper_derivative
 from qshift import CentralDifference, ForwardDifference, ParameterShift, Scaled
 from qshift.statistics import crossover_shots, measure, optimal_scale, optimal_step, predict
+from tests.helpers import one_rotation
 
 X, SIGMA2 = PAPER_POINT, 0.370392
 G, H = paper_derivative(X, 1), paper_derivative(X, 2)
@@ -22,7 +23,7 @@ def assert_agrees(study):
 
 
 @pytest.mark.parametrize("order", [0, 1, 2, 3])
-@pytest.mark.parametrize("workload", [paper(), maxcut(4)])
+@pytest.mark.parametrize("workload", [paper(), (maxcut(4)[0], {"IIZZ": 1, "XIIX": 0.5})])
 def test_every_rule_and_order(workload, order):
     f = qshift.Expectation(*workload, estimator=qshift.LocalEstimator(seed=order))
     rules = [ParameterShift(), ParameterShift(0.7), CentralDifference(0.4), ForwardDifference(0.3), Scaled(scale=0.8)]
@@ -110,3 +111,8 @@ def test_automatic_scaling_has_no_prediction(f):
     with pytest.raises(qshift.QShiftError, match="no closed form"):
         predict(f, X, rule=Scaled(), shots=10)
     assert np.isnan(measure(f, X, rules=Scaled(), shots=10).predicted_mse).all()
+
+
+def test_searches_at_the_edges():
+    assert crossover_shots(qshift.Expectation(one_rotation(), "Z"), [0.0]) == np.inf
+    assert 0 < optimal_step(qshift.Expectation(one_rotation(lambda t: t**0.5), "Z"), [1.0], shots=10**6) < 1
