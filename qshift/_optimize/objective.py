@@ -194,14 +194,14 @@ class Objective:
 
     def _price(self, experiment: Experiment, shots: Shots) -> int:
         if isinstance(shots, TargetError):
-            return 2 * experiment.fewest_shots(len(self._points), target=True)
+            return 4 * experiment.fewest_shots(len(self._points))  # Two rounds, from as little as half a step's cap.
         return shots.total if isinstance(shots, ShotBudget) else experiment.cost(shots, len(self._points)).shots
 
     def _run(self, experiment: Experiment, position: np.ndarray, shots: Shots) -> list[Estimate]:
         scale = None if experiment is self._metric else self._scale
         if self.splits_shots and isinstance(shots, int) and experiment.budget_gain > _WORTH_MORE_JOBS:
             total = self._price(experiment, shots)
-            shots = ShotBudget(total) if total >= experiment.fewest_shots(len(self._points), target=False) else shots
+            shots = ShotBudget(total) if total >= experiment.fewest_shots(len(self._points)) else shots
         estimates = experiment.estimate(self._rows(position), self._batch, shots, scale)
         self.spent += estimates[0].cost
         return estimates

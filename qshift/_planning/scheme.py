@@ -76,7 +76,7 @@ class Scheme:
             return repeat_diagonally(matrix, len(points)), np.tile(offsets, len(points))
         return self._map_at(points)
 
-    @property
+    @cached_property
     def typical_map(self) -> sparse.csr_array:
         """The A of one point that is not yet known: derivatives of slots that vary are taken to be 1."""
         links = replace(self.chain.links, constant=np.nan_to_num(self.chain.links.constant, nan=1.0), model=None)

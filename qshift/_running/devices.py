@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression, ParameterVector, QuantumCircuit
@@ -10,7 +11,7 @@ from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
 from qiskit.transpiler import Target
 from qiskit.transpiler.passes import BasisTranslator
 
-from .._errors import UnsupportedCircuitError
+from .._errors import UnsupportedCircuitError, warn
 
 _ADD_A_PASS_MANAGER = (
     "Add pass_manager=generate_preset_pass_manager(optimization_level=2, backend=backend), for the backend that "
@@ -30,6 +31,16 @@ def check_fits(circuit: QuantumCircuit, target: Target) -> None:
             raise UnsupportedCircuitError(
                 f"The backend has no {name!r} on qubits {qubits}, and would reject the circuit. {_ADD_A_PASS_MANAGER}"
             )
+
+
+def warn_of_lost_noise(original: QuantumCircuit, submitted: QuantumCircuit, backend: Any) -> None:
+    """Warn if Aer's noise model, which goes by the names of gates, names some that were rewritten."""
+    noisy = getattr(getattr(getattr(backend, "options", None), "noise_model", None), "noise_instructions", ())
+    if lost := set(noisy).intersection(original.count_ops()).difference(submitted.count_ops(), ("measure", "reset")):
+        warn(
+            f"The noise model has errors on {', '.join(sorted(lost))}, which qshift rewrites, so those "
+            "errors do not apply. Put the errors on a basis such as rz, sx and cx, and add a pass_manager for it."
+        )
 
 
 def translated(circuit: QuantumCircuit, target: Target | None, known: Iterable[str]) -> QuantumCircuit:

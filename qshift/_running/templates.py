@@ -18,7 +18,7 @@ from .._circuits.angles import AngleMap
 from .._circuits.emission import emit
 from .._circuits.gates import IDLE, Gate
 from .._errors import InputTypeError, UnsupportedCircuitError
-from .devices import check_fits, fold_rzz, translated, with_rzz_folded
+from .devices import check_fits, fold_rzz, translated, warn_of_lost_noise, with_rzz_folded
 from .fingerprints import circuit_digest
 from .primitives import Profile
 from .stand_ins import append_stand_in, stand_in_angles, stand_in_size
@@ -134,6 +134,8 @@ class Compiler:
             circuit.compose(self._idle_rotation(parameters, derivers), [wires[0]], front=True, inplace=True)
         if profile.is_strict:
             check_fits(circuit, profile.target)
+        if self.pass_manager is None and blueprint.gates == self.whole.gates:
+            warn_of_lost_noise(original, circuit, profile.backend)
         circuit.global_phase = 0  # Runtime fails on a parameter that is left only there.
         column = {parameter: index for index, parameter in enumerate(parameters)}
         return Template(circuit, logical, wires, tuple(derivers), np.array([column[p] for p in circuit.parameters]))

@@ -13,15 +13,11 @@ from qiskit.circuit import Parameter, QuantumCircuit
 
 from .._analysis.observables import analyse_observables
 from .._circuits.lowering import lower
-from .._errors import InputTypeError
 from .._expectation import Expectation
-from .._planning.rules import DEFAULT_RULE, Rule, split_rule
+from .._planning.rules import Rule, split_rule
 from .._planning.shots import Shots, checked_shots
 from .._recent import Recent
 from .._running.options import JobOptions, checked_options
-from .._running.primitives import Profile, Role
-from .._simulator.estimator import LocalEstimator
-from .._simulator.sampler import LocalSampler
 from .._state import VariationalState
 
 _KEPT = 16
@@ -30,12 +26,10 @@ _KEPT = 16
 class Regrouper:
     """Answers calls in the form that qiskit-algorithms makes them: parallel lists, one item for each result."""
 
-    def __init__(
-        self, primitive: Any, pass_manager: Any, rule: Rule, shots: Shots, light_cones: bool, jobs: JobOptions | None
-    ) -> None:
+    def __init__(self, primitive: Any, rule: Rule, shots: Shots, jobs: JobOptions | None, **options: Any) -> None:
         split_rule(rule)
         self._primitive, self._rule, self._shots = primitive, rule, checked_shots(shots)
-        self._options = {"pass_manager": pass_manager, "light_cones": light_cones, "jobs": checked_options(jobs)}
+        self._options = {**options, "jobs": checked_options(jobs)}
         self._snapshots: list[QuantumCircuit] = []
         self._objects, self._lock = Recent(_KEPT), threading.Lock()
 
@@ -145,36 +139,6 @@ class Regrouper:
     def _kept(self, make: Callable[..., Any], snapshot: QuantumCircuit, *key: Hashable) -> Any:
         # The snapshot is kept beside the object, so that no other circuit can take over its id.
         return self._objects.get((id(snapshot), *key), lambda: (make(**self._options), snapshot))[0]
-
-
-class Regrouped:
-    """The constructor of every drop-in class, to be listed before its base class from the other package."""
-
-    _role: Role
-
-    def __init__(
-        self,
-        primitive: Any = None,
-        /,
-        *,
-        pass_manager: Any = None,
-        rule: Rule = DEFAULT_RULE,
-        shots: Shots = None,
-        light_cones: bool = True,
-        jobs: JobOptions | None = None,
-        **named: Any,
-    ) -> None:
-        primitive = named.pop(self._role, primitive)
-        if named:
-            raise InputTypeError(
-                f"{type(self).__name__} takes {self._role}, pass_manager, rule, shots, light_cones and jobs, not "
-                f"{', '.join(named)}."
-            )
-        if primitive is None:
-            primitive = LocalEstimator() if self._role == "estimator" else LocalSampler()
-        Profile(primitive, self._role)
-        self._regrouper = Regrouper(primitive, pass_manager, rule, shots, light_cones, jobs)
-        super().__init__(primitive)  # type: ignore[call-arg]
 
 
 def _grouped(items: Sequence[int], keys: Sequence[Any]) -> dict[Any, list[int]]:

@@ -17,7 +17,7 @@ from .._expectation import Expectation
 from .._optimize.loop import Status
 from .._optimize.minimize import minimize
 from .._running.primitives import shots_for
-from ._regrouping import Regrouped
+from ._base import OnEstimator, OnSampler
 
 require_extra("qiskit_algorithms", "qiskit-algorithms", "algorithms")
 
@@ -38,7 +38,7 @@ def _require_real(derivative_type: Any, what: str, peer: str) -> None:
         )
 
 
-class EstimatorGradient(Regrouped, gradients.BaseEstimatorGradient):
+class EstimatorGradient(OnEstimator, gradients.BaseEstimatorGradient):
     """Takes the place of ``ParamShiftEstimatorGradient``. Each gradient has shape ``(m,)``.
 
     Raises:
@@ -50,8 +50,6 @@ class EstimatorGradient(Regrouped, gradients.BaseEstimatorGradient):
         [array([-0.29552021])]
     """
 
-    _role = "estimator"
-
     def _run(self, circuits: Any, observables: Any, values: Any, parameters: Any, *, precision: Any) -> Any:
         _require_real(self._derivative_type, "a gradient", "LinCombEstimatorGradient")
         shots = [shots_for(each) for each in _each(precision, len(circuits))]
@@ -59,7 +57,7 @@ class EstimatorGradient(Regrouped, gradients.BaseEstimatorGradient):
         return gradients.EstimatorGradientResult(found, [{"parameters": wrt} for wrt in parameters], precision)
 
 
-class SamplerGradient(Regrouped, gradients.BaseSamplerGradient):
+class SamplerGradient(OnSampler, gradients.BaseSamplerGradient):
     """Takes the place of ``ParamShiftSamplerGradient``. Each gradient has one dictionary for each parameter.
 
     Example:
@@ -68,14 +66,12 @@ class SamplerGradient(Regrouped, gradients.BaseSamplerGradient):
         0.14776
     """
 
-    _role = "sampler"
-
     def _run(self, circuits: Any, values: Any, parameters: Any, *, shots: Any) -> Any:
         found = self._regrouper.distribution_gradients(circuits, values, parameters, _each(shots, len(circuits)))
         return gradients.SamplerGradientResult(found, [{"parameters": wrt} for wrt in parameters], shots)
 
 
-class QGT(Regrouped, gradients.BaseQGT):
+class QGT(OnSampler, gradients.BaseQGT):
     """Takes the place of ``LinCombQGT`` for the real part, the metric, of shape ``(m, m)``. It needs a *Sampler*.
 
     Raises:
@@ -85,8 +81,6 @@ class QGT(Regrouped, gradients.BaseQGT):
         >>> QGT().run([circuit], [[0.3]]).result().qgts  # RY(t)
         [array([[0.25]])]
     """
-
-    _role = "sampler"
 
     @property
     def derivative_type(self) -> Any:

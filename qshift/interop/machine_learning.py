@@ -13,7 +13,7 @@ from qiskit.providers import Options
 from .._errors import InputError, require_extra
 from .._planning.shots import Shots
 from .._running.primitives import shots_for
-from ._regrouping import Regrouped
+from ._base import OnEstimator, OnSampler
 
 require_extra("qiskit_machine_learning", "qiskit-machine-learning", "machine-learning")
 
@@ -28,7 +28,7 @@ def _shots(options: dict[str, Any], count: int) -> list[Shots]:
     return [options.get("shots") or shots_for(options.get("precision"))] * count
 
 
-class EstimatorGradient(Regrouped, gradients.BaseEstimatorGradient):
+class EstimatorGradient(OnEstimator, gradients.BaseEstimatorGradient):
     """The ``gradient`` of an ``EstimatorQNN``. A backward pass is one batch over all samples and observables.
 
     Example:
@@ -38,14 +38,12 @@ class EstimatorGradient(Regrouped, gradients.BaseEstimatorGradient):
         array([[[-0.29552021]]])
     """
 
-    _role = "estimator"
-
     def _run(self, circuits: Any, observables: Any, values: Any, parameters: Any, **options: Any) -> Any:
         found = self._regrouper.gradients(circuits, observables, values, parameters, _shots(options, len(circuits)))
         return gradients.EstimatorGradientResult(found, [{"parameters": wrt} for wrt in parameters], Options(**options))
 
 
-class SamplerGradient(Regrouped, gradients.BaseSamplerGradient):
+class SamplerGradient(OnSampler, gradients.BaseSamplerGradient):
     """The ``gradient`` of a ``SamplerQNN``. A backward pass is one batch over all samples.
 
     Example:
@@ -55,8 +53,6 @@ class SamplerGradient(Regrouped, gradients.BaseSamplerGradient):
         array([[[-0.14776],
                 [ 0.14776]]])
     """
-
-    _role = "sampler"
 
     def _run(self, circuits: Any, values: Any, parameters: Any, **options: Any) -> Any:
         shots = _shots(options, len(circuits))

@@ -283,3 +283,11 @@ def test_labels_reach_aers_noise_model():
     noise.add_all_qubit_quantum_error(depolarizing_error(0.5, 1), "noisy")
     estimator = EstimatorV2(options={"backend_options": {"noise_model": noise}})
     assert qshift.Expectation(circuit, "Z", estimator=estimator)([0.3]) == pytest.approx(np.cos(0.3) / 2)
+
+
+def test_noise_on_a_gate_that_is_rewritten_is_not_lost_silently():
+    noise = NoiseModel()
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.5, 2), "cry")
+    estimator = EstimatorV2(options={"backend_options": {"noise_model": noise}})
+    with pytest.warns(qshift.QShiftWarning, match="errors on cry"):
+        qshift.Expectation(*sandwiched(library.CRYGate(A)), estimator=estimator).value([0.3])
