@@ -163,7 +163,7 @@ def main():
             best["ours"] = np.minimum(best.get("ours", np.inf), np.median(runs, axis=1))
             yield [f"qshift {label}", *(f"{np.median(r):,.0f} ({np.isfinite(r).sum()} arrive)" for r in runs)]
         for kind in GRIDS:
-            found = [tuned(problem, kind, 10_000) for problem in chosen]
+            found = [tuned(problem, kind, 150_000) for problem in chosen]
             best["theirs"] = np.minimum(best.get("theirs", np.inf), [median for median, _ in found])
             yield [f"{kind}, tuned", *(f"{median:,.0f} ({settings})" for median, settings in found)]
         yield ["Best of qshift ÷ best peer (aim: 0.5×)", *map(ratio, best["ours"] / best["theirs"])]

@@ -54,7 +54,10 @@ def mse_vs_step(study: Study, *, shots: int | None = None, ax: Axes | None = Non
     ax = _axes(ax)
     for family, rows in _families(study).items():
         rows.sort(key=steps.__getitem__)
-        _errors(ax, [steps[row] for row in rows], study, (rows, column), family)
+        is_alone = len(rows) == 1 and len(steps) > 1  # One rule is a level to compare the others with.
+        along = [min(steps), max(steps)] if is_alone else [steps[row] for row in rows]
+        name = f"{family} at {steps[rows[0]]:.3g}" if is_alone else family
+        _errors(ax, along, study, (rows * (1 + is_alone), column), name)
     return _finish_errors(ax, "step or shift", f"{counts[column]:,} shots")
 
 
@@ -119,7 +122,7 @@ def convergence(
 
     Args:
         results: One result, or several by name.
-        against: What to count along the horizontal axis.
+        against: ``"evaluations"`` or ``"shots"``, to count along the horizontal axis.
         minimum: A known minimum, to draw as a dotted line.
         ax: Where to draw.
 
@@ -196,7 +199,7 @@ def _families(study: Study) -> dict[str, list[int]]:
 
 
 def _band(ax: Axes, x: Any, y: np.ndarray, error: np.ndarray, label: str) -> None:
-    (line,) = ax.plot(x, y, marker="." if len(y) <= 40 else None, label=label)
+    (line,) = ax.plot(x, y, marker=".", markersize=4, label=label)
     ax.fill_between(x, y - error, y + error, color=line.get_color(), alpha=0.25, linewidth=0)
 
 

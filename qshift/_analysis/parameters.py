@@ -45,6 +45,8 @@ class Parameters:
         values = self._from_mapping(x, name) if isinstance(x, Mapping) else _real_array(x, name)
         if values.ndim == 0 and len(self.all) == 1:
             values = values.reshape(1)
+        if not self.all and values.size:
+            raise InputError(f"{name} holds values, but the circuit has no parameters. Pass it before they are bound.")
         if values.ndim == 0 or values.shape[-1] != len(self.all):
             raise InputError(
                 f"{name} has shape {values.shape}, but the circuit has {len(self.all)} parameters "
@@ -75,7 +77,7 @@ class Parameters:
         elif isinstance(key, Parameter):
             found = [self._columns.get(key)]
         elif not isinstance(key, str):
-            raise InputTypeError(f"Expected a Parameter, a ParameterVector or a name, not {key!r}.")
+            raise InputTypeError(f"wrt and the keys of x take a Parameter, a ParameterVector or a name, not {key!r}.")
         elif key in self._names:
             found = [self._names[key]]
         else:

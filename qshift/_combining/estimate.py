@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .._errors import InputTypeError, check_size
 from .._running.readings import Cost
@@ -16,15 +17,18 @@ _LARGEST_TABLE = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
-    """A measured tensor with its error bars and its cost. It converts with ``np.asarray``.
+class Estimate(NDArrayOperatorsMixin):
+    """A measured tensor with its error bars and its cost.
+
+    It converts with ``np.asarray``. Arithmetic, comparison and indexing act on its value, and give plain arrays.
 
     Attributes:
         value: The tensor, read-only. Its axes are the batch, then the observables or outcomes, then the
             derivatives. It is a float if there are none.
         std_error: The standard error of each entry from shot noise, in the same shape. It is zero only for
             what is exact. Device noise and a rule's bias are not in it.
-        cost: What was spent. Estimates from one shared batch each carry that batch's cost.
+        cost: What was spent on it, now or in the run that a journal replays. Estimates from one shared batch each
+            carry that batch's cost.
         error_is_bound: Whether ``std_error`` is only an upper bound, because the primitive does not report how
             terms that it measured together are correlated.
 
@@ -34,6 +38,8 @@ class Estimate:
         Estimate([-0.29552], exact, 2 evaluations)
         >>> gradient.std_error, gradient.covariance()
         (array([0.]), array([[0.]]))
+        >>> 0.3 - 0.1 * gradient, f"{gradient[0]:.2f}"
+        (array([0.32955202]), '-0.30')
     """
 
     value: Any
@@ -42,8 +48,13 @@ class Estimate:
     error_is_bound: bool = False
     _covariance: Callable[[], np.ndarray] | None = field(default=None, compare=False)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the value."""
+        return np.shape(self.value)
+
     def covariance(self) -> np.ndarray:
-        """The covariance between all entries, built on demand, in shape ``value.shape + value.shape``.
+        """The covariance between all entries, built on demand, in shape ``shape + shape``.
 
         It accounts for evaluations that entries share. Where ``error_is_bound`` is true, or the primitive samples
         from a backend, it leaves out the correlation between different terms of one evaluation.
@@ -52,11 +63,22 @@ class Estimate:
             QShiftError: If it would hold more than 50 million numbers.
         """
         check_size(np.size(self.value) ** 2, "this covariance", "Use std_error, or ask for fewer entries.")
-        shape = np.shape(self.value) * 2
+        shape = self.shape * 2
         return np.zeros(shape) if self._covariance is None else self._covariance().reshape(shape)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.value, dtype=dtype, copy=copy is not False)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(target, Estimate) for target in options.get("out", ())):
+            raise InputTypeError("An estimate cannot be changed in place. Work on np.asarray(estimate).")
+        return getattr(ufunc, method)(*(x.value if isinstance(x, Estimate) else x for x in inputs), **options)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.value[index]
+
+    def __format__(self, specification: str) -> str:
+        return format(self.value, specification) if specification else repr(self)
 
     def __float__(self) -> float:
         if np.ndim(self.value):

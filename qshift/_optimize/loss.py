@@ -23,7 +23,10 @@ class Loss:
     def __call__(self, y: np.ndarray) -> float:
         """The loss at measured values."""
         if not np.isfinite(value := self._probe(y)):
-            raise InputError(f"loss returned {value} at the expectation values {y}. Keep it finite over their range.")
+            raise InputError(
+                f"loss returned {value} at the expectation values {y}. Sampled values can lie at the very ends of "
+                "their range, so clip what goes into a logarithm."
+            )
         return value
 
     def gradient(self, y: np.ndarray) -> np.ndarray:

@@ -54,7 +54,8 @@ def minimize(
     Args:
         f: The function. Only the parameters in its ``wrt`` move, and its ``jobs`` options apply.
         x0: The start, with every parameter. With a ``loss`` it can be a batch whose points differ in data alone.
-        method: What A is: the identity, the Hessian, its diagonal, or the metric.
+        method: ``"gradient-descent"``, ``"newton"``, ``"diagonal-newton"`` or ``"natural-gradient"``, for which A is
+            the identity, the Hessian, its diagonal or the metric.
         learning_rate: η. Given this and a ``regularization``, the update is the paper's. By default a trust region
             sets the length of each step.
         regularization: ``"shift"`` for A + ε·1, ``"clip"`` to raise eigenvalues to ε, ``"max-eigenvalue"`` for
@@ -133,12 +134,18 @@ def _complete(run: Run, f: Expectation, state: VariationalState | None) -> Optim
             return run.result(*run.until_done(bar))
     except (KeyboardInterrupt, Exception) as error:
         if isinstance(error, KeyboardInterrupt):
-            return run.result(Status.INTERRUPTED, "Interrupted. Go on from result.x, or from x0 with a journal.")
+            return run.result(Status.INTERRUPTED, f"Interrupted. {_way_on(f)}")
         result = run.result(Status.FAILED, f"Failed: {error}")
         if len(result.history.values):
-            error.add_note(f"The progress of minimize, {result.nit} steps, is in error.result: go on from its x.")
+            error.add_note(f"The progress of minimize, {result.nit} steps, is in error.result. {_way_on(f)}")
         vars(error)["result"] = result
         raise
+
+
+def _way_on(f: Expectation) -> str:
+    if f._dispatcher.journal:
+        return "Run the same call or program again: the journal replays the finished jobs."
+    return "Go on from the result's x."
 
 
 def _metric_source(

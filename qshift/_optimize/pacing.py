@@ -47,7 +47,7 @@ class Pacing(ABC):
             return f"the gradient is below the tolerance {tolerance:.3g}"
         self._window.append(sample)
         if tolerance and self._is_settled and self._is_lost_in_noise():
-            return "the gradient is within its error bars, the tolerance that these shots allow"
+            return "the gradient is within its error bars, the tolerance that these shots allow; more may find a slope"
         return None
 
     def _is_lost_in_noise(self) -> bool:

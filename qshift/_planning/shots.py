@@ -84,7 +84,7 @@ Shots: TypeAlias = int | ShotBudget | TargetError | None
 
 
 def _integral(value: object) -> object:
-    """Let totals be written as 1e6."""
+    """Let shots be written as 1e6."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -92,7 +92,7 @@ def checked_shots(shots: object) -> Shots:
     """Return ``shots`` if it is one of the forms that a measurement takes."""
     if shots is None or isinstance(shots, ShotBudget | TargetError):
         return shots
-    if not isinstance(shots, Integral):
+    if not isinstance(shots := _integral(shots), Integral):
         raise InputTypeError(f"shots must be None, an int, ShotBudget(total) or TargetError(rms), not {shots!r}.")
     return whole_number("shots", shots, 1)
 

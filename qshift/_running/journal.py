@@ -119,13 +119,12 @@ class Journal:
                 yield database
         except (OSError, sqlite3.OperationalError) as error:
             raise JournalError(
-                f"Cannot use the journal {self.path}: {error}. Give the path of a file that can be written."
+                f"Cannot use the journal {self.path}: {error}. Its folder must exist, and be writable."
             ) from error
         except sqlite3.DatabaseError as error:
             raise self._refusal(f"is damaged ({error})") from error
 
     def _check_header(self) -> None:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
         if self.path.exists():
             with self.path.open("rb") as file:
                 if file.read(len(_SQLITE_HEADER)) not in (b"", _SQLITE_HEADER):

@@ -76,6 +76,11 @@ def test_an_estimate_is_frozen_and_survives_pickling():
     np.asarray(estimate)[0] = 7
     assert estimate.value[0] != 7
     assert (pickle.loads(pickle.dumps(estimate)).covariance() == estimate.covariance()).all()
+    assert ((-2 * estimate).tolist(), estimate[1], estimate.shape) == (
+        (-2 * estimate.value).tolist(),
+        estimate.value[1],
+        (5,),
+    )
     assert "±" in repr(estimate)
     assert "8 evaluations, 800 shots" in repr(estimate)
     assert estimate._repr_html_().count("<td>") == 5

@@ -261,9 +261,10 @@ def test_a_file_that_cannot_be_read_is_left_untouched(path, match, spoil):
     assert (path.read_bytes(), spy.jobs) == (before, [])
 
 
-def test_a_path_that_cannot_be_written_is_refused_before_any_job(tmp_path):
+@pytest.mark.parametrize("name", ["", "mistyped/jobs.sqlite"])
+def test_a_path_that_cannot_be_written_is_refused_before_any_job(tmp_path, name):
     with pytest.raises(qshift.QShiftError, match="Cannot use the journal"):
-        journalled(tmp_path, spy := SpyEstimator()).gradient(X)
+        journalled(tmp_path / name, spy := SpyEstimator()).gradient(X)
     assert not spy.jobs
 
 
