@@ -56,7 +56,7 @@ class Request:
             order = whole_number("order", 1 if order is None else order, 0)
             request = cls(m, tuple(range(order + 1)) if up_to and order <= MAX_ORDER else (order,), bool(diagonal))
         if (highest := request.orders[-1]) > MAX_ORDER:
-            raise InputError(f"The order is {highest}, and the limit is {MAX_ORDER}. Use reconstruct for the whole.")
+            raise InputError(f"The order is {highest}, and the limit is {MAX_ORDER}. Ask for a lower one.")
         check_size(request.size, f"a derivative of order {highest} by {m} parameters", FEWER_ENTRIES)
         return request
 
