@@ -14,6 +14,9 @@ from typing import Any
 MAX_NUMBERS = 50_000_000
 """The most numbers in any one array that a request may need: 400 MB of floats."""
 
+MAX_COVARIANCES = 2**24
+"""The most covariances that the embedded estimator reports for one pub. Pubs for it are cut to fit."""
+
 
 class QShiftError(Exception):
     """Base of every error that qshift raises.

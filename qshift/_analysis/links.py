@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -61,18 +62,21 @@ class Links:
     def raised(self, links: np.ndarray, axes: np.ndarray) -> np.ndarray:
         """The link that is each link's derivative by an axis, or −1 where that is zero."""
         count = len(self.starts) - 1
-        numbers = {pair: link for link, pair in enumerate(zip(self.slot.tolist(), self.monomials, strict=True))}
         keys, inverse = np.unique(links * count + axes, return_inverse=True)
         answers = [
-            numbers.get((self.slot[link], tuple(sorted((*self.monomials[link], axis)))), -1) if link >= 0 else -1
+            self._numbers.get((self.slot[link], tuple(sorted((*self.monomials[link], axis)))), -1) if link >= 0 else -1
             for link, axis in (divmod(key, count) for key in keys.tolist())
         ]
         return np.array(answers, dtype=np.intp)[inverse]
 
+    @cached_property
+    def _numbers(self) -> dict[tuple[int, Monomial], int]:
+        return {pair: link for link, pair in enumerate(zip(self.slot.tolist(), self.monomials, strict=True))}
+
     def values(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The wanted links at each point, shape ``(P, links)``. Raises ``InputError`` if one does not exist."""
         values = np.tile(self.constant, (len(points), 1))
-        if self.model is None or not len(wanted):
+        if self.model is None:
             return values
         angles, varying = self.model.angles, wanted[np.isnan(self.constant[wanted])]
         order = max((len(self.monomials[link]) for link in varying), default=0)

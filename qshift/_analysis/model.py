@@ -26,6 +26,7 @@ class Model:
     Attributes:
         circuit: A copy of the user's circuit.
         gates: Its plain gates.
+        measurements: The qubit that each of its finally measured classical bits holds.
         parameters: Its parameters, and those to differentiate by.
         angles: The map from points to angles.
         gate_of: The gate that holds each angle.
@@ -44,7 +45,7 @@ class Model:
             for instruction in circuit.copy().data:
                 self.circuit.append(instruction.operation, instruction.qubits, instruction.clbits)
         lowered = lower(self.circuit)
-        self.gates = lowered.gates
+        self.gates, self.measurements = lowered.gates, lowered.measurements
         self.parameters = Parameters(lowered.parameters, wrt)
         self.angles = AngleMap(lowered.angles, lowered.parameters)
         self.gate_of = np.array([k for k, gate in enumerate(self.gates) for _ in gate.angles], dtype=np.intp)

@@ -16,7 +16,7 @@ from qiskit.quantum_info import Operator, Pauli, PauliList, SparseObservable, Sp
 from scipy import sparse
 
 from .._arrays import distinct_rows
-from .._circuits.paulis import label_order, pauli_terms
+from .._circuits.paulis import label_order, pauli_terms, shared_terms
 from .._errors import InputError, InputTypeError
 
 _ROUNDING = 1e-14
@@ -45,13 +45,9 @@ def analyse_observables(observable: Any, circuit: QuantumCircuit) -> Terms:
     items, shape = _flattened(observable)
     if not items:
         raise InputError("The list of observables is empty. Give at least one.")
-    tables, coefficients = zip(*(_real_terms(item, circuit) for item in items), strict=True)
-    owner = np.repeat(np.arange(len(items)), [len(table) for table in tables])
-    letters, term = distinct_rows(np.concatenate(tables))
-    weights = sparse.csr_array((np.concatenate(coefficients), (owner, term)), shape=(len(items), len(letters)))
-    acts = letters.any(axis=1)
-    kept = np.flatnonzero(acts)[label_order(letters[acts])]
-    return Terms(letters[kept], weights[:, kept].sorted_indices(), weights @ (~acts).astype(float), shape)
+    letters, weights, constants = shared_terms([_real_terms(item, circuit) for item in items])
+    order = label_order(letters)
+    return Terms(letters[order], weights[:, order].sorted_indices(), constants, shape)
 
 
 def _flattened(observable: Any) -> tuple[list[Any], tuple[int, ...]]:
@@ -70,7 +66,9 @@ def _flattened(observable: Any) -> tuple[list[Any], tuple[int, ...]]:
 
 def _real_terms(item: Any, circuit: QuantumCircuit) -> tuple[np.ndarray, np.ndarray]:
     """The distinct terms of one observable. Only what cancels to rounding is dropped, never what is small."""
-    letters, coefficients = pauli_terms(_on_circuit(_as_sparse(item), circuit))
+    observable = _as_sparse(item)
+    _check_width(observable, circuit)
+    letters, coefficients = pauli_terms(observable)
     if not np.isfinite(coefficients).all():
         raise InputError("The observable has a coefficient that is NaN or infinite. Make them all finite.")
     letters, term = distinct_rows(letters)
@@ -111,9 +109,9 @@ def _as_sparse(item: Any) -> SparseObservable:
     )
 
 
-def _on_circuit(observable: SparseObservable, circuit: QuantumCircuit) -> SparseObservable:
+def _check_width(observable: SparseObservable, circuit: QuantumCircuit) -> None:
     if observable.num_qubits == circuit.num_qubits:
-        return observable
+        return
     way_out = "Pad it with identities." if circuit.layout is None else "Pass observable.apply_layout(circuit.layout)."
     raise InputError(
         f"The observable acts on {observable.num_qubits} qubits, but the circuit has {circuit.num_qubits}. {way_out}"

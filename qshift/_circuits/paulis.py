@@ -6,9 +6,13 @@ A table of terms has shape ``(terms, qubits)`` and holds 0, 1, 2, 3 for I, Z, X,
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from qiskit.quantum_info import SparseObservable
+from scipy import sparse
 
+from .._arrays import distinct_rows
 from .._errors import check_size
 
 LETTERS = "IZXY"
@@ -28,6 +32,21 @@ def pauli_terms(observable: SparseObservable) -> tuple[np.ndarray, np.ndarray]:
     letters = np.zeros((len(lengths), observable.num_qubits), dtype=np.uint8)
     letters[np.repeat(np.arange(len(lengths)), lengths), np.asarray(observable.indices)] = observable.bit_terms
     return letters, np.array(observable.coeffs)
+
+
+def shared_terms(
+    observables: Sequence[tuple[np.ndarray, np.ndarray]],
+) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+    """Put observables, each given as letters and coefficients, on one table of terms.
+
+    Returns the distinct terms other than the identity, each observable's real weights on them, and its constant.
+    """
+    tables, coefficients = zip(*observables, strict=True)
+    owner = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    letters, term = distinct_rows(np.concatenate(tables))
+    weights = sparse.csr_array((np.concatenate(coefficients).real, (owner, term)), (len(tables), len(letters)))
+    acts = letters.any(axis=1)
+    return letters[acts], weights[:, np.flatnonzero(acts)], weights @ (~acts).astype(float)
 
 
 def pauli_sum(letters: np.ndarray, coefficients: np.ndarray) -> SparseObservable:

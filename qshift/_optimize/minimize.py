@@ -110,7 +110,8 @@ def minimize(
 
     curvature = Regularization(regularization, epsilon, _FLOORS.get(method, 0.0))
     state = _metric_source(f, method, state, approximation)
-    objective = Objective(f, x0, method, rule, state, approximation, loss, track_values or learning_rate is None)
+    wants_value = track_values or learning_rate is None
+    objective = Objective(f, x0, method, rule, state, approximation, loss, wants_value, splits_shots=is_adaptive)
     run = Run(
         objective,
         TrustRegion(objective, curvature, method)

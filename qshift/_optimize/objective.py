@@ -69,6 +69,7 @@ class Objective:
         approximation: str | None,
         loss: Callable[[np.ndarray], float] | None,
         wants_value: bool,
+        splits_shots: bool,
     ) -> None:
         self._f, self._wrt = f, f._model.parameters.wrt
         self._points, self._batch = f._model.parameters.points(x0, "x0")
@@ -92,10 +93,10 @@ class Objective:
         for slopes in f._model.angles.slopes.values():
             np.maximum.at(fastest, list(slopes), np.abs(list(slopes.values())))
         self.gearing = np.where((fastest > 0) & (fastest < 1), fastest, 1.0)[self._wrt]
-        self.spent, self.splits_shots = Cost(), False
+        self.spent, self.splits_shots = Cost(), splits_shots
         self._loss = None if loss is None else Loss(loss, shape, self.scale)
         self._is_diagonal, self._has_hessian = method == "diagonal-newton", method.endswith("newton")
-        self._rule, self._scale = split_rule(rule)
+        self._rule, self._rule_scale = split_rule(rule)
         self._orders = (0, 1) if wants_value or loss is not None else (1,)
         self._metric = None if state is None else state._metric(approximation, self._rule)
 
@@ -198,7 +199,7 @@ class Objective:
         return shots.total if isinstance(shots, ShotBudget) else experiment.cost(shots, len(self._points)).shots
 
     def _run(self, experiment: Experiment, position: np.ndarray, shots: Shots) -> list[Estimate]:
-        scale = None if experiment is self._metric else self._scale
+        scale = None if experiment is self._metric else self._rule_scale
         if self.splits_shots and isinstance(shots, int) and experiment.budget_gain > _WORTH_MORE_JOBS:
             total = self._price(experiment, shots)
             shots = ShotBudget(total) if total >= experiment.fewest_shots(len(self._points)) else shots

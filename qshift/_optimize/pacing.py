@@ -85,14 +85,13 @@ class Scheduled(Pacing):
 class Adaptive(Pacing):
     """Few shots at first, and more whenever the gradient's noise is larger than its signal.
 
-    With no budget to end the run, the shots stop growing at 4,096. A curvature need
-    not be precise. One that takes more evaluations than the gradient gets only the same total of shots, and is
-    measured again only after a long move, or once the gradient's shots have quadrupled.
+    With no budget to end the run, the shots stop growing at 4,096. A curvature need not be precise. One that takes more
+    evaluations than the gradient gets only the same total of shots, and is measured again only after a long move, or
+    once the gradient's shots have quadrupled.
     """
 
     def __init__(self, objective: Objective, tolerance: float | None, has_budget: bool) -> None:
         super().__init__(objective, tolerance)
-        objective.splits_shots = True
         self._ratio, self._shots = objective.curvature_ratio(), float(_FIRST_SHOTS)
         self._most = math.inf if has_budget else _MOST_SHOTS
         self._signal: float | None = None

@@ -41,15 +41,25 @@ class _Attempt:
 
 
 @contextmanager
-def resumable(*dispatchers: Dispatcher) -> Iterator[None]:
-    """Span work of many calls. If it breaks off, starting it again replays the journals from where it began."""
+def _rewinding(*dispatchers: Dispatcher) -> Iterator[None]:
+    """If the work breaks off, put the journals back to where it began."""
     marks = [(each.journal, each.journal.mark()) for each in dispatchers if each.journal]
     try:
         yield
-    except BaseException as error:
+    except BaseException:
         for journal, mark in marks:
             journal.rewind(mark)
-        if isinstance(error, JobError) and _KEPT in str(error):  # Only the last call's results are kept.
+        raise
+
+
+@contextmanager
+def resumable(*dispatchers: Dispatcher) -> Iterator[None]:
+    """Span work of many calls. If it breaks off, starting it again replays the journals from where it began."""
+    try:
+        with _rewinding(*dispatchers):
+            yield
+    except JobError as error:
+        if _KEPT in str(error):  # Only the last call's results are kept.
             error.args = (str(error).replace(_KEPT, "Earlier calls finished too, but are not kept."),)
         raise
 
@@ -72,15 +82,13 @@ class Dispatcher:
     @contextmanager
     def call(self) -> Iterator[None]:
         """Span one call by the user. If it breaks off, the same call made again takes up where it stopped."""
-        mark = self.journal.mark() if self.journal else 0
         try:
-            yield
+            with _rewinding(self):
+                yield
         except BaseException:
             for attempt in self._open:
                 if attempt.handle is not None or attempt.records is not None:
                     self._kept[attempt.job.fingerprint].append(attempt)
-            if self.journal:
-                self.journal.rewind(mark)
             raise
         finally:
             self._open = []

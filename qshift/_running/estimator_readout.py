@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._arrays import distinct_rows, pack, unpack
 from .._circuits.paulis import clashes, measurement_groups, pauli_sum
+from .._errors import MAX_COVARIANCES
 from .._planning.refinement import refine
 from .._planning.scheme import Scheme
 from .estimates import Observables
@@ -20,7 +21,6 @@ from .templates import Compiler, Template
 
 _TINY = 1e-4
 _MOST_COUPLED_TERMS = 4096
-_MOST_COVARIANCES = 2**24  # The embedded estimator reports no more for one pub.
 
 
 class EstimatorReadout(Readout):
@@ -108,7 +108,7 @@ class EstimatorReadout(Readout):
             fits = sizes[0] * np.arange(1, len(sizes) + 1) <= 2 * np.cumsum(sizes) + 64
             last = sizes[len(sizes) - 1 if fits.all() else fits.argmin() - 1]
             rows, remaining = np.sort(remaining[sizes >= last]), remaining[sizes < last]
-            most = max(1, _MOST_COVARIANCES // sizes[0] ** 2) if self.compiler.profile.family == "local" else len(rows)
+            most = max(1, MAX_COVARIANCES // sizes[0] ** 2) if self.compiler.profile.family == "local" else len(rows)
             for piece in np.split(rows, range(most, len(rows), most)):
                 cells = self._cells(runs[piece])
                 yield Block(piece, cells, self._template, self._question(self._parts_of(cells), len(piece)))

@@ -11,6 +11,7 @@ from .._arrays import distinct_rows, groups_of, pack, row_items, unpack
 from .._circuits.cones import term_probes
 from .._circuits.gates import Gate
 from .._circuits.paulis import measurement_groups
+from .._errors import MAX_COVARIANCES
 from .engines import Engine, choose_engine
 from .prepared import Prepared
 from .table import Table
@@ -19,7 +20,6 @@ SAMPLED_KERNEL_QUBITS = 18
 """Beyond this a matrix product state, where it is cheap, beats drawing from all 2ⁿ outcomes."""
 
 _ONE_PIECE_QUBITS = 8
-_MOST_COVARIANCES = 2**24
 _NUMBERS_AT_ONCE = 2**22
 # By letter (I, Z, X, Y), the angles of RY and then RX that turn its basis into Z's.
 _TURNS = np.pi / 2 * np.array([[0, 0], [0, 0], [-1, 0], [0, 1]])
@@ -93,7 +93,7 @@ class SampledPlan:
 
         means = self._table.constants[self._table.cells]
         count, width = means.shape
-        is_full = count * width**2 <= _MOST_COVARIANCES
+        is_full = count * width**2 <= MAX_COVARIANCES
         squares = np.zeros((count, width, width if is_full else 1))
         room = np.empty((3, width)), np.empty(width, dtype=np.intp)
         for piece in self._pieces:

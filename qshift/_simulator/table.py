@@ -9,8 +9,7 @@ import numpy as np
 from qiskit.quantum_info import SparseObservable
 from scipy import sparse
 
-from .._arrays import distinct_rows
-from .._circuits.paulis import pauli_terms
+from .._circuits.paulis import pauli_terms, shared_terms
 
 
 @dataclass(frozen=True)
@@ -25,14 +24,10 @@ class Table:
     @classmethod
     def of(cls, cells: np.ndarray, observables: list[SparseObservable], wires: tuple[int, ...], width: int) -> Table:
         """The table of observables whose qubits lie on the given wires."""
-        tables, coefficients = zip(*map(pauli_terms, observables), strict=True)
-        owner = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
-        distinct, term = distinct_rows(np.concatenate(tables))
-        weights = sparse.csr_array((np.concatenate(coefficients).real, (owner, term)), (len(tables), len(distinct)))
-        acts = distinct.any(axis=1)
-        letters = np.zeros((acts.sum(), width), dtype=np.uint8)
-        letters[:, wires] = distinct[acts]
-        return cls(cells, letters, weights[:, np.flatnonzero(acts)], weights @ (~acts).astype(float))
+        terms, weights, constants = shared_terms([pauli_terms(observable) for observable in observables])
+        letters = np.zeros((len(terms), width), dtype=np.uint8)
+        letters[:, wires] = terms
+        return cls(cells, letters, weights, constants)
 
 
 def distinct_observables(array: np.ndarray) -> tuple[list[SparseObservable], np.ndarray, Hashable]:

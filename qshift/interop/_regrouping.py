@@ -12,7 +12,6 @@ import numpy as np
 from qiskit.circuit import Parameter, QuantumCircuit
 
 from .._analysis.observables import analyse_observables
-from .._circuits.lowering import lower
 from .._expectation import Expectation
 from .._planning.rules import Rule, split_rule
 from .._planning.shots import Shots, checked_shots
@@ -39,7 +38,7 @@ class Regrouper:
         observables: Sequence[Any],
         values: Sequence[Sequence[float]],
         parameters: Sequence[Sequence[Parameter]],
-        shots: Sequence[Shots] | None = None,
+        shots: Sequence[Shots],
     ) -> list[np.ndarray]:
         """The gradient of each item. Observables that are wanted at the same points share their evaluations."""
         results: list[Any] = [None] * len(circuits)
@@ -67,7 +66,7 @@ class Regrouper:
         circuits: Sequence[QuantumCircuit],
         values: Sequence[Sequence[float]],
         parameters: Sequence[Sequence[Parameter]],
-        shots: Sequence[Shots] | None = None,
+        shots: Sequence[Shots],
         logical: bool = False,
     ) -> list[list[dict[int, float]]]:
         """For each item and parameter, the derivative of each outcome of the circuit's classical bits.
@@ -77,11 +76,11 @@ class Regrouper:
         results: list[Any] = [None] * len(circuits)
         with self._lock:
             for (snapshot, wrt, each), items in self._groups(circuits, parameters, shots):
-                measured = lower(snapshot).measurements or dict(enumerate(range(snapshot.num_qubits)))
+                psi = self._kept(partial(self._physical_state, snapshot, wrt), snapshot, wrt, "distribution")
+                measured = psi._model.measurements or dict(enumerate(range(snapshot.num_qubits)))
                 if logical and snapshot.layout and measured == dict(enumerate(range(snapshot.num_qubits))):
                     measured = dict(enumerate(snapshot.layout.final_index_layout()))
                 qubits = sorted(set(measured.values()))
-                psi = self._kept(partial(self._physical_state, snapshot, wrt), snapshot, wrt, "distribution")
                 points = [values[item] for item in items]
                 slopes = psi.probabilities(points, 1, qubits=qubits, rule=self._rule, shots=each).value
                 outcomes = [0]
@@ -97,7 +96,7 @@ class Regrouper:
         circuits: Sequence[QuantumCircuit],
         values: Sequence[Sequence[float]],
         parameters: Sequence[Sequence[Parameter]],
-        shots: Sequence[Shots] | None = None,
+        shots: Sequence[Shots],
     ) -> list[np.ndarray]:
         """The metric of each item."""
         results: list[Any] = [None] * len(circuits)
@@ -118,12 +117,12 @@ class Regrouper:
         self,
         circuits: Sequence[QuantumCircuit],
         parameters: Sequence[Sequence[Parameter]],
-        shots: Sequence[Shots] | None,
+        shots: Sequence[Shots],
     ) -> list[tuple[tuple[QuantumCircuit, tuple[Parameter, ...], Shots], list[int]]]:
         snapshots = {key: self._snapshot(c) for key, c in {id(circuit): circuit for circuit in circuits}.items()}
         keys = [
-            (id(snapshots[id(circuit)]), tuple(wrt), (shots and shots[item]) or self._shots)
-            for item, (circuit, wrt) in enumerate(zip(circuits, parameters, strict=True))
+            (id(snapshots[id(circuit)]), tuple(wrt), each or self._shots)
+            for circuit, wrt, each in zip(circuits, parameters, shots, strict=True)
         ]
         groups = _grouped(range(len(circuits)), keys)
         return [((snapshots[id(circuits[items[0]])], wrt, each), items) for (_, wrt, each), items in groups.items()]
