@@ -84,12 +84,11 @@ class KernelVariables:
     @cached_property
     def _encodings(self) -> dict[Encoder, list[int]]:
         """The axes of the angles in the tree of each differentiated encoding."""
-        found: dict[Encoder, list[int]] = {}
-        for angle, axis in self._slots.items():
-            formula = self._model.angles.curved[angle]
-            if isinstance(formula, EncodedFormula) and formula.number < formula.encoder.tree_size:
-                found.setdefault(formula.encoder, []).append(axis)
-        return found
+        return {
+            encoder: [self._slots[angles[number]] for number in range(encoder.tree_size)]
+            for encoder, angles in self._model.angles.encodings.items()
+            if angles[0] in self._slots
+        }
 
 
 class AngleJacobian:

@@ -57,6 +57,7 @@ class AngleMap:
         offsets: The constant of each affine angle.
         slopes: For each affine angle, its non-zero slopes by column.
         curved: The formula of every other angle.
+        encodings: For each amplitude encoding, which angle each of its own is.
     """
 
     def __init__(self, expressions: Sequence[Angle], parameters: Sequence[Parameter]) -> None:
@@ -66,12 +67,14 @@ class AngleMap:
         self.curved: dict[int, Curve] = {}
         self.offsets = np.zeros(len(expressions))
         encoders: dict[Amplitudes, Encoder] = {}
+        self.encodings: dict[Encoder, dict[int, int]] = {}
         for angle, expression in enumerate(expressions):
             if isinstance(expression, EncodingAngle):
                 if (amplitudes := expression.amplitudes) not in encoders:
                     formulas = [_formula(value, columns) for value in amplitudes.values]
                     encoders[amplitudes] = Encoder(formulas, amplitudes.chooses_tilts)
                 self.curved[angle] = EncodedFormula(encoders[amplitudes], expression.number)
+                self.encodings.setdefault(encoders[amplitudes], {})[expression.number] = angle
             elif not isinstance(expression, ParameterExpression):
                 self.curved[angle] = expression
             elif (line := (formula := _formula(expression, columns)).line()) is None:
@@ -102,9 +105,8 @@ class AngleMap:
         for angle, formula in self.curved.items():
             if not isinstance(formula, EncodedFormula):
                 values[:, angle] = formula.expand(points, {}, 0).value
-            elif formula.number == 0:  # An encoding's angles follow one another, and are found together.
-                encoded = formula.encoder.values(points)
-                values[:, angle : angle + encoded.shape[1]] = encoded
+        for encoder, places in self.encodings.items():  # An encoding's angles are found together.
+            values[:, list(places.values())] = encoder.values(points)[:, list(places)]
         if not np.isfinite(values).all():
             point, angle = np.argwhere(~np.isfinite(values))[0]
             raise DomainError(

@@ -160,7 +160,7 @@ def _modified(operation: AnnotatedOperation, checks_phases: bool = False) -> Qua
     return circuit
 
 
-def _merged(operation: Any) -> Any:
+def merged_modifiers(operation: Any) -> Any:
     """An annotated operation with all its modifiers in one list. Qiskit cannot bind one whose base is another."""
     while isinstance(operation, AnnotatedOperation) and isinstance(inner := operation.base_op, AnnotatedOperation):
         operation = AnnotatedOperation(inner.base_op, [*inner.modifiers, *operation.modifiers])
@@ -386,7 +386,7 @@ class Lowering:
         elif free and not isinstance(operation, Delay):
             holder = QuantumCircuit(len(qubits))
             holder.append(operation, holder.qubits)
-            self._emit("opaque", _merged(operation), qubits, holder.parameters)
+            self._emit("opaque", merged_modifiers(operation), qubits, holder.parameters)
         else:
             self._emit("unitary", as_unitary(operation), qubits)
 

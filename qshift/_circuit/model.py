@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit
+from qiskit.circuit import Parameter, QuantumCircuit
 from scipy import sparse
 
 from .._common.defaults import Defaults
@@ -17,6 +18,7 @@ from .amplitude_encoding import EncodingAngle
 from .angles import AngleMap
 from .classical_control import Condition
 from .gates import IDLE, WHOLE, Gate, Lowered
+from .inversion import followed_by_inverse
 from .lowering import Lowering, lower, with_plain_gates
 from .matrix_gates.derivatives import with_matrix_gates_expanded
 from .parameters import Parameters, WrtLike
@@ -34,6 +36,20 @@ _DYNAMICS = {
 }
 
 
+def snapshot(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A copy of a user's circuit, once it is clear that it is one."""
+    if not isinstance(circuit, QuantumCircuit):
+        raise InputTypeError(f"circuit must be a QuantumCircuit, not {type(circuit).__name__}.")
+    if circuit.num_qubits == 0:
+        raise UnsupportedCircuitError("The circuit has no qubits. Give it at least one.")
+    copied = circuit.copy()
+    if "annotated" in circuit.count_ops():  # QPY loses track of such gates' parameters; appending finds them.
+        copied.clear()
+        for instruction in circuit.copy().data:
+            copied.append(instruction.operation, instruction.qubits, instruction.clbits)
+    return copied
+
+
 class Model:
     """A snapshot of a circuit, lowered so that every free angle belongs to one gate.
 
@@ -41,6 +57,10 @@ class Model:
     have no definition become the angles of rotations, where they can. With ``choose_tilts``, an encoding that
     holds slots is tilted anew at each point. Excitations and ``mcx`` gates are lowered only when the plain ``gates``
     are first needed.
+
+    Args:
+        parameters: All that a point holds, if there are more than the circuit's.
+        undone: A circuit of the same width that prepares a pure state. Its inverse follows the circuit's gates.
 
     Attributes:
         circuit: A copy of the user's circuit.
@@ -53,23 +73,22 @@ class Model:
     """
 
     def __init__(
-        self, circuit: QuantumCircuit, wrt: WrtLike, *, expand_matrix_gates: bool = False, choose_tilts: bool = False
+        self,
+        circuit: QuantumCircuit,
+        wrt: WrtLike,
+        parameters: Sequence[Parameter] | None = None,
+        undone: QuantumCircuit | None = None,
+        *,
+        expand_matrix_gates: bool = False,
+        choose_tilts: bool = False,
     ) -> None:
-        if not isinstance(circuit, QuantumCircuit):
-            raise InputTypeError(f"circuit must be a QuantumCircuit, not {type(circuit).__name__}.")
-        if circuit.num_qubits == 0:
-            raise UnsupportedCircuitError("The circuit has no qubits. Give it at least one.")
-        self.circuit = circuit.copy()
-        if "annotated" in circuit.count_ops():  # QPY loses track of such gates' parameters; appending finds them.
-            self.circuit.clear()
-            for instruction in circuit.copy().data:
-                self.circuit.append(instruction.operation, instruction.qubits, instruction.clbits)
-        is_compact = circuit.num_qubits <= _WIDEST_COMPACT and not expand_matrix_gates
-        lowered = lower(self.circuit, Lowering(circuit.num_qubits, (), is_compact))
-        self.parameters = Parameters(lowered.parameters, wrt)
-        varied = {lowered.parameters[column] for column in self.parameters.wrt}
-        if choose_tilts:
-            lowered = lower(self.circuit, Lowering(circuit.num_qubits, varied, is_compact))
+        self.circuit, self.undone, width = snapshot(circuit), undone, circuit.num_qubits
+        self.parameters = Parameters(tuple(self.circuit.parameters if parameters is None else parameters), wrt)
+        varied = set(self.parameters.differentiated)
+        tilted, is_compact = varied if choose_tilts else (), width <= _WIDEST_COMPACT and not expand_matrix_gates
+        lowered = replace(lower(self.circuit, Lowering(width, tilted, is_compact)), parameters=self.parameters.all)
+        if undone is not None:
+            lowered = followed_by_inverse(lowered, lower(undone, Lowering(width, tilted)))
         if expand_matrix_gates:
             lowered = with_matrix_gates_expanded(lowered, varied)
         self._adopt(lowered)
@@ -137,8 +156,11 @@ class Model:
         tilts = defaults.chooses_encoding_tilts and any(isinstance(slot, EncodingAngle) for slot in slots)
         if not expands and not tilts:
             return self
-        wrt = [self.parameters.all[column] for column in self.parameters.wrt]
-        return Model(self.circuit, wrt, expand_matrix_gates=expands, choose_tilts=tilts)
+        return self.by(self.parameters.differentiated, expand_matrix_gates=expands, choose_tilts=tilts)
+
+    def by(self, wrt: Sequence[Parameter], **options: bool) -> Model:
+        """A new model of the same circuit, differentiated by other parameters."""
+        return Model(self.circuit, wrt, self.parameters.all, self.undone, **options)
 
     def with_gates(self, gates: tuple[Gate, ...], num_qubits: int | None = None) -> Model:
         """This model with other plain gates, which hold the same angles in the same order."""

@@ -121,6 +121,11 @@ class Parameters:
             raise InputError(f"wrt lists the parameter {self.all[twice].name!r} twice. List each one once.")
         self.wrt = np.array(columns, dtype=np.intp)
 
+    @property
+    def differentiated(self) -> tuple[Parameter, ...]:
+        """The parameters in ``wrt``."""
+        return tuple(self.all[column] for column in self.wrt.tolist())
+
     def points(self, x: PointLike, name: str = "x") -> tuple[np.ndarray, tuple[int, ...]]:
         """The points as a fresh array of shape ``(P, parameters)``, and the shape of their batch axes."""
         values = self._values(x, name)
@@ -158,7 +163,7 @@ class Parameters:
 
     @cached_property
     def _differentiated(self) -> Parameters:
-        return Parameters([self.all[column] for column in self.wrt], None, "wrt")
+        return Parameters(self.differentiated, None, "wrt")
 
     def _find(self, key: Any) -> list[int | None]:
         """The columns that a key stands for. Elements of a vector that the circuit omits give ``None``."""

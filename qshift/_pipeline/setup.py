@@ -74,10 +74,7 @@ class Setup:
 
     def by(self, wrt: Sequence[Parameter]) -> Self:
         """This circuit, on its primitive and journal, differentiated by other parameters."""
-        parameters = self.model.parameters
-        if tuple(wrt) == tuple(parameters.all[column] for column in parameters.wrt):
-            return self
-        return self._with_model(Model(self.model.circuit, wrt))
+        return self if tuple(wrt) == self.model.parameters.differentiated else self._with_model(self.model.by(wrt))
 
     def _with_model(self, model: Model) -> Self:
         return type(self)(model, self.connection, self.light_cones)
@@ -165,7 +162,7 @@ class Measurable(Generic[S]):
     @property
     def wrt(self) -> tuple[Parameter, ...]:
         """The m differentiated parameters, in the order of the derivative axes."""
-        return tuple(self.parameters[column] for column in self._setup.model.parameters.wrt)
+        return self._setup.model.parameters.differentiated
 
     def __repr__(self) -> str:
         return (
