@@ -14,6 +14,8 @@ from ._jobs.options import JobOptions
 from ._optimize.minimize import minimize
 from ._optimize.progress import History
 from ._plan import Plan
+from ._quantities.cvar import CVaR
+from ._quantities.projector import Projector
 from ._rules.parameter_shift import CentralDifference, ForwardDifference, ParameterShift, Scaled
 from ._rules.reconstruction import Reconstruction
 from ._shots.forms import ShotBudget, TargetError
@@ -29,6 +31,7 @@ if _TYPE_CHECKING:
 __version__ = "1.1.0"
 
 __all__ = [
+    "CVaR",
     "CentralDifference",
     "Cost",
     "Estimate",
@@ -41,6 +44,7 @@ __all__ = [
     "LocalSampler",
     "ParameterShift",
     "Plan",
+    "Projector",
     "QShiftError",
     "QShiftWarning",
     "Reconstruction",

@@ -12,30 +12,32 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.transpiler import PassManager
 
-from ._circuit.model import Model
+from ._circuit.model import Model, snapshot
 from ._circuit.parameters import PointLike, WrtLike
 from ._common.errors import InputError
 from ._estimate import Estimate
 from ._jobs.options import JobOptions
 from ._measurement.grouping import Grouping, checked_grouping
-from ._operators.observables import analyse_observables
 from ._pipeline.setup import Connection, Measurable
 from ._plan import Plan
 from ._quantities.expectation import ExpectationSetup
+from ._quantities.function import FunctionSetup
+from ._quantities.joined import JoinedSetup, sampler_in_place_of
+from ._quantities.observables import ObservableList
 from ._rules.parameter_shift import DEFAULT_RULE, ParameterShift, Rule, split_rule
 from ._rules.reconstruction import Reconstruction
 from ._shots.forms import Shots
 from ._simulator.estimator import LocalEstimator
 
 
-class Expectation(Measurable[ExpectationSetup]):
+class Expectation(Measurable[FunctionSetup]):
     """The function f(x) = ⟨0|U(x)† M U(x)|0⟩, with derivatives of any order.
 
     It takes a snapshot: later changes to the circuit or the observable do not affect it. Methods share these
     arguments:
 
-    - ``x``: values in ``circuit.parameters`` order; a mapping from parameters, vectors or names; or a batch of
-      shape ``(..., len(circuit.parameters))``, whose points are measured independently.
+    - ``x``: values in the order of ``parameters``; a mapping from parameters, vectors or names; or a batch of
+      shape ``(..., len(parameters))``, whose points are measured independently.
     - ``rule``: ``ParameterShift``, ``CentralDifference``, ``ForwardDifference`` or ``Scaled``.
     - ``shots``: ``None`` for the primitive's default, an int for each evaluation and measurement basis, a
       ``ShotBudget`` or a ``TargetError``.
@@ -45,13 +47,14 @@ class Expectation(Measurable[ExpectationSetup]):
 
     Args:
         circuit: The parameterized circuit. Final measurements are ignored.
-        observable: Whatever an Estimator takes, a Hermitian ``Operator``, or a list of those.
+        observable: Whatever an Estimator takes, a Hermitian ``Operator``, a ``Projector``, a ``CVaR``, or a list of
+            those. The coefficients of a ``SparsePauliOp`` may hold parameters.
         estimator: A V2 Estimator. By default the embedded simulator, which is exact unless given shots.
         sampler: A V2 Sampler, in place of an estimator. Its bits give true errors and the full covariance on any
-            device, but it forgoes the Estimator's error mitigation.
+            device, but it forgoes the Estimator's error mitigation. A ``Projector`` or a ``CVaR`` needs one there.
         grouping: Which terms may be measured together. ``"commuting"`` takes fewer circuits and shots than
             ``"qubit-wise"``, but ends each circuit with a Clifford circuit of its own, which has two-qubit gates.
-        pass_manager: Transpiles each circuit, once. Observables follow its layout.
+        pass_manager: Transpiles each circuit, once. ObservableList follow its layout.
         wrt: The parameters to differentiate by, as objects, vectors or names. By default all.
         light_cones: Whether to skip entries that are exactly zero and to shift distant gates in one evaluation,
             which assumes that device noise is local. ``False`` shifts one entry at a time, as the paper does.
@@ -85,14 +88,19 @@ class Expectation(Measurable[ExpectationSetup]):
     ) -> None:
         if estimator is not None and sampler is not None:
             raise InputError("Give estimator= or sampler=, not both: each measures the observable on its own.")
-        model = Model(circuit, wrt)
-        terms = analyse_observables(observable, model.circuit)
-        if sampler is None:
+        circuit, grouping = snapshot(circuit), checked_grouping(grouping)
+        observables = ObservableList.of(observable, circuit)
+        model, terms = Model(circuit, wrt, observables.parameters), observables.terms
+        if sampler is None and terms is not None:
             estimator = LocalEstimator() if estimator is None else estimator
             connection = Connection.to(estimator, "estimator", model, pass_manager, jobs)
         else:
+            sampler = sampler_in_place_of(estimator) if sampler is None else sampler
             connection = Connection.to(sampler, "sampler", model, pass_manager, jobs)
-        self._setup = ExpectationSetup(model, connection, light_cones, terms, checked_grouping(grouping))
+        if terms is None:
+            self._setup = JoinedSetup(model, connection, light_cones, observables, grouping)
+        else:
+            self._setup = ExpectationSetup(model, connection, light_cones, terms, grouping)
 
     def __call__(self, x: PointLike, *, rule: Rule = DEFAULT_RULE, shots: Shots = None) -> Any:
         """The bare value, for SciPy: a float, or an array for a batch or a list of observables."""

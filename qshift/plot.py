@@ -182,7 +182,7 @@ def paths(f: Expectation, results: OptimizeResult | Mapping[str, OptimizeResult]
     """
     histories, ideal = _histories(results), setup_of(f).ideal
     columns = ideal.model.parameters.wrt
-    if len(columns) != 2 or ideal.terms.shape or any(history.points.ndim != 2 for history in histories.values()):
+    if len(columns) != 2 or ideal.shape or any(history.points.ndim != 2 for history in histories.values()):
         raise InputError(f"A landscape needs one value and two parameters, and f has {len(columns)}. Choose with wrt=.")
     visited = np.concatenate([history.points for history in histories.values()])
     low, high = visited[:, columns].min(axis=0), visited[:, columns].max(axis=0)

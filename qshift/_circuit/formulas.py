@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias, cast
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
@@ -13,7 +14,7 @@ from .._common.compatibility import operations_of
 from .._common.errors import UnsupportedCircuitError
 from .taylor_series import FUNCTIONS, TaylorSeries
 
-_OPERATORS: dict[str, Callable[[TaylorSeries, TaylorSeries], TaylorSeries]] = {
+OPERATORS: dict[str, Callable[[TaylorSeries, TaylorSeries], TaylorSeries]] = {
     "ADD": operator.add,
     "SUB": operator.sub,
     "MUL": operator.mul,
@@ -23,6 +24,8 @@ _OPERATORS: dict[str, Callable[[TaylorSeries, TaylorSeries], TaylorSeries]] = {
     "RDIV": lambda a, b: b / a,
     "RPOW": lambda a, b: b**a,
 }
+
+Step: TypeAlias = int | float | complex | str
 
 QISKIT_ZERO = 2e-15
 """Qiskit takes a smaller factor for zero: it makes the product of that factor and anything just that factor."""
@@ -37,6 +40,39 @@ def multiple(expression: ParameterExpression, factor: float) -> ParameterExpress
     return factor * expression
 
 
+def steps_of(expression: ParameterExpression, columns: Mapping[Parameter, int], what: str) -> tuple[Step, ...]:
+    """The steps of a ``Formula``, whose constants may yet be complex. ``what`` the expression is, is for messages."""
+    if isinstance(expression, Parameter):
+        return (columns[expression],)
+    steps: list[Step] = []
+    for step in operations_of(expression):
+        for operand in (step.lhs, step.rhs):
+            if isinstance(operand, ParameterExpression):
+                steps.extend(steps_of(operand, columns, what))
+            elif operand is not None:
+                steps.append(_constant(operand))
+        name = str(step.op).rpartition(".")[2]
+        if name not in OPERATORS and name not in FUNCTIONS:
+            raise UnsupportedCircuitError(
+                f"The {what} {expression} uses the operation {name}. Write it with arithmetic and elementary functions."
+            )
+        steps.append(name)
+    # Where parameters have cancelled, the record can keep an operand that it no longer uses.
+    if sum(1 if not isinstance(step, str) else -(step in OPERATORS) for step in steps) != 1:
+        try:
+            return (_constant(expression.numeric(strict=False)),)
+        except TypeError as error:
+            raise UnsupportedCircuitError(
+                f"Qiskit's record of the {what} {expression} is malformed, after parameters cancelled in it. "
+                f"Write the {what} afresh in that form."
+            ) from error
+    return tuple(steps)
+
+
+def _constant(number: complex) -> float | complex:
+    return complex(number) if complex(number).imag else complex(number).real
+
+
 @dataclass(frozen=True)
 class Formula:
     """A parameter expression in reverse Polish form.
@@ -49,36 +85,12 @@ class Formula:
     @classmethod
     def of(cls, expression: ParameterExpression, columns: Mapping[Parameter, int]) -> Formula:
         """Translate the record of operations that Qiskit keeps for serialization."""
-        if isinstance(expression, Parameter):
-            return cls((columns[expression],))
-        steps: list[int | float | str] = []
-        for step in operations_of(expression):
-            for operand in (step.lhs, step.rhs):
-                if isinstance(operand, ParameterExpression):
-                    steps.extend(cls.of(operand, columns).steps)
-                elif operand is not None:
-                    if complex(operand).imag:
-                        raise UnsupportedCircuitError(
-                            f"The angle {expression} holds a complex number. Write it with real numbers only."
-                        )
-                    steps.append(complex(operand).real)
-            name = str(step.op).rpartition(".")[2]
-            if name not in _OPERATORS and name not in FUNCTIONS:
-                raise UnsupportedCircuitError(
-                    f"The angle {expression} uses the operation {name}. Write it with arithmetic and "
-                    "elementary functions."
-                )
-            steps.append(name)
-        # Where parameters have cancelled, the record can keep an operand that it no longer uses.
-        if sum(1 if not isinstance(step, str) else -(step in _OPERATORS) for step in steps) != 1:
-            try:
-                return cls((float(expression.numeric(strict=False)),))
-            except TypeError as error:
-                raise UnsupportedCircuitError(
-                    f"Qiskit's record of the angle {expression} is malformed, after parameters cancelled in it. "
-                    "Write the angle afresh in that form."
-                ) from error
-        return cls(tuple(steps))
+        steps = steps_of(expression, columns, "angle")
+        if any(isinstance(step, complex) for step in steps):
+            raise UnsupportedCircuitError(
+                f"The angle {expression} holds a complex number. Write it with real numbers only."
+            )
+        return cls(cast("tuple[int | float | str, ...]", steps))
 
     @property
     def columns(self) -> list[int]:
@@ -102,7 +114,7 @@ class Formula:
                     stack.append(FUNCTIONS[step](stack.pop()))
                 else:
                     right = stack.pop()
-                    stack.append(_OPERATORS[step](stack.pop(), right))
+                    stack.append(OPERATORS[step](stack.pop(), right))
         (result,) = stack
         return result
 

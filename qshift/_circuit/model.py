@@ -15,7 +15,7 @@ from scipy import sparse
 from .._common.defaults import Defaults
 from .._common.errors import InputTypeError, UnsupportedCircuitError
 from .amplitude_encoding import EncodingAngle
-from .angles import AngleMap
+from .angles import Angle, AngleMap
 from .classical_control import Condition
 from .gates import IDLE, WHOLE, Gate, Lowered
 from .inversion import followed_by_inverse
@@ -161,6 +161,24 @@ class Model:
     def by(self, wrt: Sequence[Parameter], **options: bool) -> Model:
         """A new model of the same circuit, differentiated by other parameters."""
         return Model(self.circuit, wrt, self.parameters.all, self.undone, **options)
+
+    def with_angles_of(self, others: Sequence[Model], coefficients: Sequence[Angle] = ()) -> Model:
+        """A model that also holds the angles of others with the same parameters, and coefficients as angles.
+
+        It is for measuring distances between points, and can never be run.
+        """
+        if not others and not coefficients:
+            return self
+        joined = Lowering(self.num_qubits)
+        for lowered in (each._lowered for each in (self, *others)):
+            for gate in lowered.gates:
+                joined.add_gate(gate, [lowered.angles[angle] for angle in gate.angles])
+        for coefficient in coefficients:
+            joined.add_gate(Gate("coefficient", None, (0,)), [coefficient])
+        model = Model.__new__(Model)
+        model.circuit, model.parameters, model.axes = self.circuit, self.parameters, self.axes
+        model._adopt(replace(self._lowered, gates=tuple(joined.gates), angles=tuple(joined.angles)))
+        return model
 
     def with_gates(self, gates: tuple[Gate, ...], num_qubits: int | None = None) -> Model:
         """This model with other plain gates, which hold the same angles in the same order."""

@@ -44,6 +44,7 @@ class Answer:
         miscalibration: How far each value moves if the job's readout calibration is off by one standard error.
         caveat: What the user must be told of these values.
         asked_again: How often each run was asked for again, after it had come back spoilt.
+        histograms: For a CVaR, the values of the cost in each run and their frequencies, shape ``(B, levels, 2)``.
     """
 
     values: np.ndarray
@@ -57,6 +58,7 @@ class Answer:
     miscalibration: np.ndarray | None = None
     caveat: str | None = None
     asked_again: np.ndarray | None = None
+    histograms: np.ndarray | None = None
 
     @cached_property
     def spoilt(self) -> np.ndarray:
@@ -78,6 +80,8 @@ def pooled(splits: Sequence[Answer]) -> Answer:
         for name in _PER_RUN
         if getattr(first, name) is not None
     }
+    if first.histograms is not None:
+        means["histograms"] = np.hstack([np.asarray(split.histograms) * [1, 1 / count] for split in splits])
     return replace(
         first,
         **means,
@@ -104,13 +108,15 @@ def assembled(shape: tuple[int, ...], blocks: Sequence[Block]) -> Answer:
     shapes = dict.fromkeys(("values", "variances", "miscalibration"), shape) | (
         {} if is_unknown else {"covariances": (count, width, width)}
     )
+    if answers[0].histograms is not None:
+        shapes["histograms"] = (count, max(np.asarray(answer.histograms).shape[1] for answer in answers), 2)
     arrays: dict[str, Any] = dict.fromkeys(_PER_RUN)
     for answer, rows, places in blocks:
         times[places] += 1 if answer.asked_again is None else 1 + answer.asked_again[rows]
         for name in shapes:
             if (given := getattr(answer, name)) is not None:
                 arrays[name] = np.zeros(shapes[name]) if arrays[name] is None else arrays[name]
-                common = (slice(min(width, given.shape[1])),) * (given.ndim - 1)
+                common = tuple(map(slice, np.minimum(shapes[name], given.shape)[1:]))
                 arrays[name][places] = 0
                 arrays[name][places, *common] = given[rows, *common]
     return replace(

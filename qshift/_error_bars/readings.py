@@ -17,7 +17,7 @@ from .._common.cost import Cost
 from .._devices.answers import Answer
 from .._jobs.schedule import JobLayout
 from .._measurement.pubs import Observables
-from .._measurement.readout import Readout
+from .._measurement.readout import AnsweredPub, Readout
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ def collect(
     readout: Readout, count: int, layouts: Sequence[JobLayout], results: Sequence[Sequence[Answer]], floor: bool = True
 ) -> Readings:
     """Gather the answers of ``count`` points. With ``floor``, no sampled reading claims a variance of zero."""
+    results = _settled(readout, layouts, results)
     scheme, everything = readout.scheme, [answer for answers in results for answer in answers]
     size, defaults = count * len(scheme.run), readout.compiler.defaults
     values, variances, opposition = np.zeros(size), np.zeros(size), np.zeros(size)
@@ -112,6 +113,16 @@ def collect(
         if defaults.counts_calibration
         else None,
     )
+
+
+def _settled(readout: Readout, layouts: Sequence[JobLayout], results: Sequence[Sequence[Answer]]) -> list[list[Answer]]:
+    answered = [
+        AnsweredPub(layout.point[pub.rows], pub, answer)
+        for layout, answers in zip(layouts, results, strict=True)
+        for pub, answer in zip(layout.pubs, answers, strict=True)
+    ]
+    settled = iter(readout.settled(answered))
+    return [[next(settled) for _ in answers] for answers in results]
 
 
 def _miscalibration(

@@ -23,7 +23,6 @@ _SMALLEST_CHUNK = 8
 _MOST_FULL_JOBS = 5000  # On IBM's hardware, so many would run for months.
 _MOST_INSTRUCTIONS = 100  # That one logical gate adds to any one qubit, with its swaps and its folding.
 _ROOM_TO_ROUND = 0.9  # Twirling rounds the shots up.
-_TURNS_PER_QUBIT = 2  # The angles that turn a qubit into its measurement basis.
 
 
 class Limits:
@@ -88,9 +87,10 @@ class Limits:
     def _instructions(self, runs: np.ndarray) -> np.ndarray | None:
         """Those of each row; ``None`` if no way of transpiling could bring them near the limit."""
         limits, bases, readout = self._device.limits, self._readout.bases[runs], self._readout
-        most = _MOST_INSTRUCTIONS * (len(readout.compiler.model.gates) + 1) * float(bases.sum())
-        is_limited = self._defaults.counts_instructions and self._device.capabilities.target is not None
-        if not is_limited or most < limits.max_instructions or not len(runs):
+        if not (self._defaults.counts_instructions and self._device.capabilities.target is not None and len(runs)):
+            return None
+        gates = max(len(readout.compiler.model.gates), self._sizes[1].max())
+        if _MOST_INSTRUCTIONS * (gates + 1) * float(bases.sum()) < limits.max_instructions:
             return None
         return np.asarray(self._instructions_of_runs[runs] * bases)
 
@@ -136,12 +136,7 @@ class Limits:
     @cached_property
     def _sizes(self) -> np.ndarray:
         """The angles that each circuit binds, and its gates."""
-        model, recipes = self._readout.compiler.model, self._readout.recipes[0]
-        angles = np.array([len(gate.angles) for gate in model.gates], dtype=np.intp)
-        sizes = np.array([(1 + r.undo) * np.array([angles[list(r.gates)].sum(), len(r.gates)]) for r in recipes]).T
-        if self._device.role == "sampler" and self._readout.scheme.basis is not None:
-            sizes[0] += _TURNS_PER_QUBIT * model.num_qubits
-        return sizes
+        return self._readout.sizes
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.classical import expr
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Clifford, Operator
+from qiskit.quantum_info import Clifford, Operator, SparsePauliOp
 from scipy import sparse
 
 from .._common.compatibility import is_product_formula, is_snapshot, operations_of
@@ -107,11 +107,22 @@ class Description:
         """Add plain data, or arrays of integers."""
         self._words += words
 
-    def add_circuit(self, circuit: QuantumCircuit) -> None:
-        """Add a circuit. Its parameters count by their positions, and not by their names."""
+    def add_circuit(self, circuit: QuantumCircuit, parameters: Sequence[Parameter] | None = None) -> None:
+        """Add a circuit. Its parameters count by their positions, among its own or all ``parameters``, not by name."""
         layout = circuit.layout
         self.add("circuit", circuit.num_qubits, circuit.num_parameters, layout and list(layout.final_index_layout()))
-        self._add_body(circuit.copy(), {parameter: column for column, parameter in enumerate(circuit.parameters)})
+        self._add_body(circuit.copy(), _columns(parameters or circuit.parameters))
+
+    def add_amplitudes(self, values: np.ndarray) -> None:
+        """Add an array of numbers, whose rounding follows the largest."""
+        self._add_argument(values, {})
+
+    def add_expressions(self, operator: SparsePauliOp, parameters: Sequence[Parameter]) -> None:
+        """Add a sum of Pauli terms whose coefficients hold some of the ``parameters``, term by term as it stands."""
+        columns = _columns(parameters)
+        self.add("expressions", operator.paulis.to_labels())
+        for coefficient in operator.coeffs:
+            self._add_argument(coefficient, columns)
 
     def add_observables(self, letters: np.ndarray, weights: sparse.csr_array, constants: np.ndarray) -> None:
         """Add sums of Pauli terms. The order in which the terms are given does not count."""
@@ -238,6 +249,10 @@ class Description:
             values = np.asarray(complex(argument) if isinstance(argument, ParameterExpression) else argument, complex)
             self.add(values.shape)
             self._constants.append(([values.real, values.imag], _ROUNDING * np.abs(values).max(initial=least)))
+
+
+def _columns(parameters: Sequence[Parameter]) -> dict[Parameter, int]:
+    return {parameter: column for column, parameter in enumerate(parameters)}
 
 
 def _last_word(code: Any) -> str:

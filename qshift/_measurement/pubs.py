@@ -150,6 +150,11 @@ class Frequencies(Sampled):
         """The answer from the embedded sampler, with no shot noise."""
         return Answer(exact_probabilities(pub, self.count, noise))
 
+    def expected(self, pub: SamplerPub, noise: DeviceNoise | None, shots: int) -> Answer:
+        """The exact probabilities, with the variances that so many shots would give them."""
+        p = exact_probabilities(pub, self.count, noise)
+        return Answer(p, shots, p * (1 - p) / shots, "known" if self.count == 1 else "multinomial")
+
     def from_bytes(self, packed: np.ndarray, shots: int) -> Answer:
         """The frequencies."""
         if self.count == 1:

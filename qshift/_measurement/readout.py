@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from .._common.arrays import row_items
 from .._common.errors import InputError
+from .._devices.answers import Answer
 from .._rules.scheme import Scheme
 from .circuits import Compiler, Recipe, Template
 from .pubs import Observables, Sampled
 
 _LOST_TO_ROUNDING = 1e-4
+_TURNS_PER_QUBIT = 2  # The angles that turn a qubit into its measurement basis.
 
 Question: TypeAlias = Observables | Sampled
 Binder: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -40,6 +43,14 @@ class PubLayout:
     template: Template
     question: Question
     doubled: bool = False
+
+
+class AnsweredPub(NamedTuple):
+    """A pub with its answer, and the point of each of its rows."""
+
+    points: np.ndarray
+    pub: PubLayout
+    answer: Answer
 
 
 class Readout(ABC):
@@ -71,6 +82,11 @@ class Readout(ABC):
         """Half the range of each reading: no single shot has a larger standard deviation."""
 
     @property
+    def ample_shots(self) -> np.ndarray:
+        """The shots that each run should get whatever its weight, because its readings would otherwise be biased."""
+        return np.zeros(len(self.scheme.evaluation))
+
+    @property
     def coupling(self) -> sparse.csr_array | None:
         """Which parts can be correlated when read from one run. ``None`` if any can."""
         return None
@@ -79,6 +95,30 @@ class Readout(ABC):
     def recipes(self) -> tuple[Sequence[Recipe], np.ndarray]:
         """The distinct circuits, and which one each run executes."""
         return [self.compiler.full_circuit], np.zeros(len(self.scheme.evaluation), dtype=np.intp)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The angles that each of the distinct circuits binds, and its gates: shape ``(2, circuits)``."""
+        model = self.compiler.model
+        angles = np.array([len(gate.angles) for gate in model.gates], dtype=np.intp)
+        sizes = [(1 + r.undo) * np.array([angles[list(r.gates)].sum(), len(r.gates)]) for r in self.recipes[0]]
+        is_turned = self.compiler.device.role == "sampler" and self.scheme.basis is not None
+        return np.reshape(sizes, (-1, 2)).T + np.array([[is_turned * _TURNS_PER_QUBIT * model.num_qubits], [0]])
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether an angle or a coefficient is not linear, so that it may have no value or no slope at some points."""
+        return bool(self.compiler.model.angles.curved) or not self.scheme.chain.is_constant
+
+    def unshifted(self) -> Self:
+        """The same runs, all at the point itself."""
+        twin = copy.copy(self)
+        twin.scheme = replace(self.scheme, shifts=sparse.csr_array(self.scheme.shifts.shape))
+        return twin
+
+    def settled(self, answered: Sequence[AnsweredPub]) -> list[Answer]:
+        """The answers to all pubs of some points. A readout may need them all before it can give any reading."""
+        return [each.answer for each in answered]
 
     def by_basis(self) -> Readout:
         """A readout with a run for each measurement basis where that lets shots be shared out better."""

@@ -42,9 +42,9 @@ class Terms:
     shape: tuple[int, ...]
 
 
-def analyse_observables(observable: Any, circuit: QuantumCircuit) -> Terms:
-    """Check the observables against the circuit, and gather their terms."""
-    items, shape = _flattened(observable)
+def analyse_observables(observable: Any, circuit: QuantumCircuit | None) -> Terms:
+    """Check the observables against the circuit, if there is one yet, and gather their terms."""
+    items, shape = flattened(observable)
     if not items:
         raise InputError("The list of observables is empty. Give at least one.")
     letters, weights, constants = shared_terms([_real_terms(item, circuit) for item in items])
@@ -52,24 +52,26 @@ def analyse_observables(observable: Any, circuit: QuantumCircuit) -> Terms:
     return Terms(letters[order], weights[:, order].sorted_indices(), constants, shape)
 
 
-def _flattened(observable: Any) -> tuple[list[Any], tuple[int, ...]]:
+def flattened(observable: Any) -> tuple[list[Any], tuple[int, ...]]:
+    """One observable or any nested lists of them, as a flat list and its shape."""
     if isinstance(observable, ObservablesArray):
         return list(observable.sparse_observables_array().ravel()), observable.shape
     if isinstance(observable, np.ndarray) and observable.dtype.kind in "OU":
         return observable.ravel().tolist(), observable.shape
     if not isinstance(observable, list | tuple | PauliList):
         return [observable], ()
-    parts = [_flattened(item) for item in observable]
+    parts = [flattened(item) for item in observable]
     shapes = {shape for _, shape in parts} or {()}
     if len(shapes) > 1:
         raise InputError("The nested lists of observables have unequal lengths. Give one flat list.")
     return [item for items, _ in parts for item in items], (len(parts), *shapes.pop())
 
 
-def _real_terms(item: Any, circuit: QuantumCircuit) -> tuple[np.ndarray, np.ndarray]:
+def _real_terms(item: Any, circuit: QuantumCircuit | None) -> tuple[np.ndarray, np.ndarray]:
     """The distinct terms of one observable. Only what cancels to rounding is dropped, never what is small."""
     observable = _as_sparse(item)
-    _check_width(observable, circuit)
+    if circuit is not None:
+        check_width(observable.num_qubits, circuit)
     letters, coefficients = pauli_terms(observable)
     if not np.isfinite(coefficients).all():
         raise InputError("The observable has a coefficient that is NaN or infinite. Make them all finite.")
@@ -106,6 +108,8 @@ def _as_sparse(item: Any) -> SparseObservable:
             return reduce(operator.iadd, [_as_sparse(key) * complex(c) for key, c in item.items()])
         if isinstance(item, str):
             return SparseObservable.from_label(item)
+        if isinstance(item, SparsePauliOp) and item.coeffs.dtype == object:  # Its parameters have all been bound.
+            return SparseObservable(SparsePauliOp(item.paulis, item.coeffs.astype(complex)))
         if isinstance(item, SparseObservable | SparsePauliOp | Pauli):
             return SparseObservable(item)
     except (QiskitError, TypeError, ValueError) as error:
@@ -113,16 +117,15 @@ def _as_sparse(item: Any) -> SparseObservable:
             f"Cannot read the observable: {error}. Give Pauli labels of one length with numeric coefficients."
         ) from error
     raise InputTypeError(
-        f"An observable must be a SparsePauliOp, SparseObservable, Pauli, label, mapping or Operator, or a list of "
-        f"those, not {type(item).__name__}. Wrap a matrix in Operator(...), and (label, coefficient) pairs in "
-        "SparsePauliOp.from_list(...)."
+        f"An observable must be a SparsePauliOp, SparseObservable, Pauli, label, mapping, Operator, Projector or "
+        f"CVaR, or a list of those, not {type(item).__name__}. Wrap a matrix in Operator(...), a state or a circuit "
+        "in qshift.Projector(...), and (label, coefficient) pairs in SparsePauliOp.from_list(...)."
     )
 
 
-def _check_width(observable: SparseObservable, circuit: QuantumCircuit) -> None:
-    if observable.num_qubits == circuit.num_qubits:
+def check_width(width: int, circuit: QuantumCircuit) -> None:
+    """Refuse an observable on another number of qubits than the circuit's."""
+    if width == circuit.num_qubits:
         return
     way_out = "Pad it with identities." if circuit.layout is None else "Pass observable.apply_layout(circuit.layout)."
-    raise InputError(
-        f"The observable acts on {observable.num_qubits} qubits, but the circuit has {circuit.num_qubits}. {way_out}"
-    )
+    raise InputError(f"The observable acts on {width} qubits, but the circuit has {circuit.num_qubits}. {way_out}")

@@ -17,12 +17,10 @@ from .._common.cost import Cost
 from .._common.errors import InputError
 from .._common.on_demand import pending
 from .._estimate import Estimate
-from .._operators.observables import Terms
 from .._pipeline.experiment import Experiment
 from .._pipeline.replay import Call
-from .._quantities.expectation import ExpectationSetup
+from .._quantities.function import FunctionSetup
 from .._quantities.state import StateSetup
-from .._rules.commuting_rotations import parameter_frequencies
 from .._rules.parameter_shift import ParameterShift, Rule, split_rule
 from .._rules.requests import UNCONTRACTED, Contraction, Request
 from .._shots.forms import Shots
@@ -41,12 +39,13 @@ class Outputs:
         start: The position in ``x0``.
         batch: The batch axes of ``x0``. The first runs over the *rows* of the data.
         axes: The axes of one point's outputs.
+        sizes: What to expect of the outputs.
         scale: The size of a typical derivative of one output.
         spent: What has been spent so far, but for the ``uncounted`` requests.
         uncounted: For each request that states have answered, what counts its cost. That takes a plan, and no shots.
     """
 
-    def __init__(self, setup: ExpectationSetup | StateSetup, x0: PointLike, rule: Rule, tape: Tape) -> None:
+    def __init__(self, setup: FunctionSetup | StateSetup, x0: PointLike, rule: Rule, tape: Tape) -> None:
         self.setup, self.tape, self._wrt = setup, tape, setup.model.parameters.wrt
         points, self.batch = setup.model.parameters.points(x0, "x0")
         if not len(self._wrt) or not len(points):
@@ -58,11 +57,9 @@ class Outputs:
                 "give them one value for the whole batch."
             )
         self.rule, self.rule_scale = split_rule(rule)
-        self.axes: tuple[int, ...]
-        if isinstance(setup, StateSetup):
-            self.axes, self.scale = (2 ** len(setup.wires()),), 1.0
-        else:
-            self.axes, self.scale = setup.terms.shape, float(np.abs(setup.terms.weights.data).max(initial=0)) or 1.0
+        self.axes = (2 ** len(setup.wires()),) if isinstance(setup, StateSetup) else setup.shape
+        self.sizes = setup.sizes(points[0])
+        self.scale = self.sizes.slope
         self.spent = Cost()
         self.uncounted: list[Callable[[], Cost]] = []
         self._experiments: dict[tuple[tuple[int, ...], bool], Experiment] = {}
@@ -124,7 +121,7 @@ class Outputs:
     @cached_property
     def model(self) -> Model:
         """The circuit, for how far its gates turn. A journal's steps must round as they did, so it gets plain gates."""
-        return self.setup.model.compact if self.setup.options.journal is None else self.setup.model
+        return self.setup.motion.compact if self.setup.options.journal is None else self.setup.motion
 
     def turn(self, position: np.ndarray, step: np.ndarray) -> float:
         """The furthest that a step turns any gate; infinite if it leaves an angle's domain."""
@@ -161,7 +158,7 @@ class Outputs:
 
     def slopes(self) -> Iterator[np.ndarray]:
         """For each parameter, the slopes of its angles. Those that vary are taken at the start, at their steepest."""
-        model, points = self.setup.model, self._points.reshape(-1, self._points.shape[-1])
+        model, points = self.setup.motion, self._points.reshape(-1, self._points.shape[-1])
         for column, axis in model.axes.items():
             slopes = []
             for angle in model.dependence.indices[slice(*model.dependence.indptr[axis : axis + 2])].tolist():
@@ -174,31 +171,21 @@ class Outputs:
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """Whether each angle is in each light cone."""
-        if isinstance(self.setup, StateSetup):
-            return np.ones((len(self.setup.model.angles), 1), dtype=bool)
-        return self.setup.reach
+        """Whether each angle of the setup's ``motion`` is in each light cone."""
+        setup = self.setup
+        return setup.reach if setup.motion is setup.model else np.ones((len(setup.motion.angles), 1), dtype=bool)
 
-    @cached_property
+    @property
     def frequencies(self) -> list[np.ndarray | None]:
         """For each parameter, the frequencies that the outputs can hold along it, if they can be listed."""
-        return parameter_frequencies(self.setup.model, self.reach)
+        return self.setup.frequencies
 
     def rounding(self, position: np.ndarray) -> np.ndarray:
         """About how far rounding moves the slopes of one output: that of its values and of the shifted points."""
         step = 1.0 if isinstance(self.rule, ParameterShift) else self.rule.step
-        return np.asarray(sys.float_info.epsilon * (self._size + self.scale * np.abs(position) * self.gearing) / step)
-
-    @cached_property
-    def _size(self) -> float:
-        """The most that a measured value can be. A constant is added only afterwards."""
-        return 1.0 if isinstance(self.setup, StateSetup) else _largest_sum(self.setup.terms)
-
-
-def _largest_sum(terms: Terms) -> float:
-    weights = terms.weights
-    observable = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
-    return float(np.bincount(observable, np.abs(weights.data)).max(initial=0))
+        return np.asarray(
+            sys.float_info.epsilon * (self.sizes.extent + self.scale * np.abs(position) * self.gearing) / step
+        )
 
 
 def _fastest_slopes(model: Model) -> np.ndarray:

@@ -182,7 +182,7 @@ class Experiment:
 def _check_points(readout: Readout, points: np.ndarray) -> None:
     """Raise now what a later chunk would: an angle with no value or no derivative at a point, or at a shifted one."""
     _, shifted = readout.binder(points)
-    if readout.compiler.model.angles.curved:
+    if readout.is_curved:
         readout.scheme.linear_map(points)
         if not readout.scheme.shifts_angles:
             for evaluation in range(readout.scheme.evaluations):
@@ -191,9 +191,9 @@ def _check_points(readout: Readout, points: np.ndarray) -> None:
 
 def bound_jobs(readout: Readout, points: np.ndarray, layouts: Sequence[JobLayout]) -> list[Job]:
     """The jobs of a schedule at some points."""
-    compiler, (angles, shifted) = readout.compiler, readout.binder(points)
+    angles, shifted = readout.binder(points)
     jobs = [Job(readout, layout, angles, shifted) for layout in layouts]
-    if not readout.scheme.shifts_angles and compiler.model.angles.curved:
+    if not readout.scheme.shifts_angles and readout.is_curved:
         for job in jobs[1:]:  # A finite step can leave an angle's domain, in any of the jobs.
             for pub in job.layout.pubs:
                 job.table(pub)

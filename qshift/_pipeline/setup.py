@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any, Generic, Self, TypeVar
+from functools import cached_property, lru_cache
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from qiskit.circuit import Parameter
 
+from .._circuit.lowering import lower
 from .._circuit.model import Model
 from .._common.defaults import Defaults
 from .._common.recent import Recent
@@ -19,11 +20,14 @@ from .._jobs.dispatch import Dispatcher
 from .._jobs.options import JobOptions, checked_options, format_of, job_overhead
 from .._journal.subjects import Description
 from .._measurement.circuits import Compiler
+from .._operators.observables import Terms
+from .._rules.commuting_rotations import parameter_frequencies
 from .._rules.parameter_shift import DEFAULT_RULE, BaseRule, ParameterShift
 from .._rules.requests import Request, product_request
 from .._rules.variables import Variables
 from .._shots.forms import Shots
-from .._simulator.noise.insertion import marked_gates
+from .._simulator.noise.insertion import marked_gates, require_no_brackets
+from .._simulator.noise.source import DeviceNoise
 from .experiment import Experiment
 from .quantity import Quantity
 from .replay import Replay
@@ -56,6 +60,30 @@ class Connection:
         return cls(planning, Dispatcher(sending, options, pass_manager), pass_manager, rules.defaults)
 
 
+class Sizes(NamedTuple):
+    """What is known of some outputs before any is measured.
+
+    Attributes:
+        slope: The size of a typical derivative.
+        extent: The most that a measured value can be. A constant is added only afterwards.
+        mean: The first one's value in a random state.
+        variance: What one shot then has.
+    """
+
+    slope: float
+    extent: float
+    mean: float
+    variance: float
+
+    @classmethod
+    def of(cls, terms: Terms) -> Sizes:
+        """Those of sums of Pauli terms."""
+        weights, sizes = terms.weights, np.abs(terms.weights.data)
+        sums = np.bincount(np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr)), sizes)
+        slope, extent = float(sizes.max(initial=0)) or 1.0, float(sums.max(initial=0))
+        return cls(slope, extent, float(terms.constants[0]), float((sizes**2).sum()))
+
+
 class Setup:
     """What lies behind an ``Expectation`` or a ``VariationalState``."""
 
@@ -66,11 +94,40 @@ class Setup:
         self.noise = self.device.capabilities.noise
         if self.noise is None or connection.pass_manager is not None:
             model = model.rewritten(self.defaults)
-        else:  # The errors go by the gates that the user wrote.
-            model = model.with_gates(marked_gates(model.circuit, self.noise))
+        else:
+            model = _as_written(model, self.noise)
         self.model, self._experiments = model, Recent(_PLANS_KEPT)
         self.compiler = Compiler(model, self.device, connection.pass_manager, self.defaults)
-        self.replay = Replay(model, self.dispatcher, connection.pass_manager, self._describe)
+
+    @cached_property
+    def replay(self) -> Replay:
+        """Its requests in the journal."""
+        return Replay(self.motion, self.dispatcher, self.connection.pass_manager, self._describe)
+
+    @property
+    def motion(self) -> Model:
+        """A model with every angle and coefficient that the parameters move. It tells how far apart two points are."""
+        return self.model
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """Whether each angle of the model is in each light cone."""
+        return np.ones((len(self.model.angles), 1), dtype=bool)
+
+    @cached_property
+    def frequencies(self) -> list[np.ndarray | None]:
+        """For each parameter, the frequencies that the outputs can hold along it, if they can be listed."""
+        found = parameter_frequencies(self.model, self.reach)
+        return [own if is_periodic else None for own, is_periodic in zip(found, self.is_periodic, strict=True)]
+
+    @cached_property
+    def is_periodic(self) -> np.ndarray:
+        """Whether the outputs follow each parameter only as Fourier series in the angles that it turns."""
+        return np.ones(len(self.model.axes), dtype=bool)
+
+    def sizes(self, point: np.ndarray) -> Sizes:
+        """What to expect of the outputs near a point. Unless more is known, they are probabilities."""
+        return Sizes(1.0, 1.0, 0.5 ** len(self.model.logical_qubits), 0.25)
 
     def by(self, wrt: Sequence[Parameter]) -> Self:
         """This circuit, on its primitive and journal, differentiated by other parameters."""
@@ -140,6 +197,15 @@ class Setup:
         return self.compiler.pass_manager is None and self.device.gives_ideal_states
 
 
+def _as_written(model: Model, noise: DeviceNoise) -> Model:
+    """The model whose errors go by the gates that the user wrote. An inverse has no such gates."""
+    gates = marked_gates(model.circuit, noise)
+    if model.undone is not None:
+        require_no_brackets(marked_gates(model.undone, noise))
+        gates += model.gates[len(lower(model.circuit).gates) :]
+    return model.with_gates(gates)
+
+
 @lru_cache(maxsize=8)
 def _first_order_request(m: int, order: int, up_to: bool) -> Request:
     """Kept, since checking it again would take a tenth of a small exact gradient."""
@@ -156,7 +222,7 @@ class Measurable(Generic[S]):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Every parameter of the circuit, in the order that ``x`` holds them."""
+        """Every parameter, in the order that ``x`` holds them: the circuit's, then any that only observables hold."""
         return self._setup.model.parameters.all
 
     @property

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from .._adjoint.outputs import ExactExpectation, ExactOutputs
+from .._circuit.coefficients import VaryingTerms
+from .._circuit.formulas import Formula
 from .._circuit.light_cones import Cones, TermProbes, angles_in_cones, light_cones
 from .._circuit.model import Model
-from .._circuit.parameters import PointLike
-from .._common.errors import check_size
-from .._estimate import Estimate
+from .._common.errors import InputError, check_size
 from .._jobs.options import JobOptions
 from .._journal.subjects import Description
 from .._measurement.estimator import EstimatorReadout
@@ -24,23 +24,25 @@ from .._measurement.grouping import Grouping
 from .._measurement.observables import Observed, PartsReadout
 from .._measurement.sampler import ParityReadout
 from .._operators.observables import Terms
-from .._pipeline.experiment import Experiment
 from .._pipeline.quantity import FromStates, Quantity, Topic, derivatives_from_states
-from .._pipeline.setup import Connection, Setup
+from .._pipeline.setup import Connection, Sizes
 from .._rules.derivatives import count_evaluations, expectation_scheme, grid_scheme
-from .._rules.parameter_shift import DEFAULT_RULE, BaseRule, ParameterShift, Rule, split_rule
+from .._rules.parameter_shift import BaseRule, ParameterShift
+from .._rules.product_rule import ProductRule
 from .._rules.reconstruction import Reconstruction
-from .._rules.requests import FEWER_ENTRIES, Contraction, Request
+from .._rules.requests import FEWER_ENTRIES, Request
 from .._rules.scheme import Scheme
 from .._rules.variables import Variables
 from .._shots.forms import Shots
 from .._simulator.estimator import ExpectedEstimator
 from .._simulator.primitive import with_noise
 from .._simulator.sampler import ExpectedSampler
+from .coefficients import WithCoefficients
+from .function import FunctionSetup
 from .noisy import NoisyTerms, caveat_of_spread_angles
 
 
-class ExpectationSetup(Setup):
+class ExpectationSetup(FunctionSetup):
     """A circuit and the ``terms`` of its observables, on a primitive.
 
     Args:
@@ -70,26 +72,44 @@ class ExpectationSetup(Setup):
 
     def _describe(self, description: Description) -> None:
         super()._describe(description)
-        description.add(self.grouping, self.terms.shape)
-        description.add_observables(self.terms.letters, self.terms.weights, self.terms.constants)
+        description.add(self.grouping, self.shape)
+        terms, fixed = self.terms, np.arange(len(self.terms.constants))
+        if isinstance(terms, VaryingTerms):
+            fixed = fixed[[terms.written[owner] is None for owner in terms.owner]]
+            description.add([operator is None for operator in terms.written])
+            for operator in (each for each in terms.written if each is not None):
+                description.add_expressions(operator, self.model.parameters.all)
+        description.add_observables(terms.letters, terms.weights[fixed], terms.constants[fixed])
 
-    def measure(self, x: PointLike, request: Request, rule: Rule = DEFAULT_RULE, shots: Shots = None) -> list[Estimate]:
-        """The estimate of each requested tensor."""
-        base, scale = split_rule(rule)
-        points, batch = self.model.parameters.points(x)
-        return self.derivatives(request, base).estimate(points, batch, shots, scale)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The observable axes of a result."""
+        return self.terms.axes if isinstance(self.terms, VaryingTerms) else self.terms.shape
 
-    def hessian_product(
-        self, points: np.ndarray, vectors: np.ndarray, batch: tuple[int, ...], rule: Rule, shots: Shots
-    ) -> Estimate:
-        """Each observable's Hessian at P points, times ``vectors`` ``(P, m)``."""
-        base, scale = split_rule(rule)
-        experiment = self.product_experiment(lambda request: self.derivatives(request, base), vectors, shots)
-        return experiment.estimate(points, batch, shots, scale, Contraction(vectors=vectors))[0]
+    def quantity(self, request: Request, rule: BaseRule) -> Quantity:
+        """Some derivatives of each observable."""
+        return ExpectationDerivatives(self, request, rule)
 
-    def derivatives(self, request: Request, rule: BaseRule) -> Experiment:
-        """The experiment that measures a request."""
-        return self.experiment(ExpectationDerivatives(self, request, rule))
+    @cached_property
+    def motion(self) -> Model:
+        """The model, with the coefficients that hold parameters."""
+        return self.model.with_angles_of((), self._coefficients)
+
+    @cached_property
+    def is_periodic(self) -> np.ndarray:
+        """Whether each parameter is in no coefficient."""
+        return ~np.isin(self.model.parameters.wrt, [column for each in self._coefficients for column in each.columns])
+
+    def sizes(self, point: np.ndarray) -> Sizes:
+        """What to expect of the outputs near a point."""
+        return Sizes.of(self._terms_at(point))
+
+    @property
+    def _coefficients(self) -> list[Formula]:
+        return [each for each in self.terms.formulas if each.columns] if isinstance(self.terms, VaryingTerms) else []
+
+    def _terms_at(self, point: np.ndarray) -> Terms:
+        return self.terms.at(point) if isinstance(self.terms, VaryingTerms) else self.terms
 
     @cached_property
     def exact(self) -> ExactExpectation:
@@ -99,10 +119,16 @@ class ExpectationSetup(Setup):
     def reconstruct(self, point: np.ndarray, rule: ParameterShift, shots: Shots) -> Reconstruction:
         """The whole function, from a grid around a point."""
         model, terms, slots = self.model, self.terms, (quantity := Grid(self, rule)).slots
+        if not self.is_periodic.all():
+            name = model.parameters.differentiated[int(self.is_periodic.argmin())].name
+            raise InputError(
+                f"reconstruct finds a Fourier series, and a coefficient holds {name!r}. Leave it out of wrt=."
+            )
+        summing = terms.summing(point) if isinstance(terms, VaryingTerms) else None
         (measured,) = self.experiment(quantity).estimate(point[None], (), shots, None)
         grid = np.repeat(terms.constants[:, None], 3 ** len(slots), axis=1)
         grid[np.diff(terms.weights.indptr) > 0] += measured.value
-        grid = grid.reshape(*terms.shape, -1)
+        grid = (grid if summing is None else summing @ grid).reshape(*self.shape, -1)
         return Reconstruction(model, point, slots, Variables(model, rule).steps()[slots], grid, measured.cost)
 
     @cached_property
@@ -185,7 +211,11 @@ class ExpectationDerivatives(Quantity):
         if (self.heeds_noise or setup.heeds_noise) and request.orders[-1] and isinstance(self.rule, ParameterShift):
             caveat_of_spread_angles(setup.compiler)
         reach = setup.true_reach if self.heeds_noise else setup.reach
-        return setup.readout(*expectation_scheme(request, self._variables, setup.terms, reach))
+        if not isinstance(terms := setup.terms, VaryingTerms):
+            return setup.readout(*expectation_scheme(request, self._variables, terms, reach))
+        products = ProductRule.of(request, terms, setup.model)
+        scheme, parts = expectation_scheme(products.inner, self._variables, terms, reach, products.is_wanted)
+        return setup.readout(products.after(scheme), parts)
 
     def from_states(self) -> FromStates | None:
         return self._by_sweeps(self.setup.exact)
@@ -203,9 +233,21 @@ class ExpectationDerivatives(Quantity):
 
         def evaluations() -> int:
             counter = this_or_new()
-            return count_evaluations(request, variables, counter.reach, counter.terms)
+            if isinstance(terms := counter.terms, VaryingTerms):
+                return count_evaluations(
+                    ProductRule.of(request, terms, counter.model).inner, variables, counter.reach, terms
+                )
+            return count_evaluations(request, variables, counter.reach, terms)
 
-        return derivatives_from_states(exact, request, setup.terms.shape, variables, evaluations)
+        states = derivatives_from_states(exact, request, setup.shape, variables, evaluations)
+        if states is None or not isinstance(setup.terms, VaryingTerms):
+            return states
+        varying = WithCoefficients(exact, setup.terms, setup.model, request)
+        return (
+            FromStates(request, setup.shape, varying.tensors, evaluations, states.angles)
+            if request.orders[-1] <= 2
+            else None
+        )
 
     @property
     def _variables(self) -> Variables:

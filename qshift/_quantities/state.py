@@ -24,6 +24,7 @@ from .._pipeline.setup import Setup
 from .._rules.derivatives import count_evaluations, distribution_scheme
 from .._rules.parameter_shift import DEFAULT_RULE, BaseRule, ParameterShift
 from .._rules.requests import Request
+from .._rules.scheme import Scheme
 from .._rules.variables import Variables
 from .._shots.forms import Shots, checked_shots
 from .metric.force import ExactForce, Force
@@ -130,10 +131,17 @@ class Distribution(Quantity):
         compiler, outcomes = self.setup.compiler, 2 ** len(self.wires)
         what = f"this derivative of the distribution of {len(self.wires)} qubits"
         check_size(outcomes * self.request.size, what, _FEWER_QUBITS)
+        return SamplerReadout(compiler, self.scheme((outcomes,)), [distribution_circuit(compiler, self.wires)])
+
+    def scheme(self, axes: tuple[int, ...]) -> Scheme:
+        """The scheme for some means of functions of the bits."""
         if self._is_noisy and self.request.orders[-1] and isinstance(self.rule, ParameterShift):
-            caveat_of_spread_angles(compiler)
-        scheme = distribution_scheme(self.request, self._variables, self._reach(), (outcomes,))
-        return SamplerReadout(compiler, scheme, [distribution_circuit(compiler, self.wires)])
+            caveat_of_spread_angles(self.setup.compiler)
+        return distribution_scheme(self.request, self._variables, self._reach(), axes)
+
+    def evaluations(self) -> int:
+        """Those of the scheme, found without it."""
+        return count_evaluations(self.request, self._variables, self._reach())
 
     def from_states(self) -> FromStates | None:
         return self._by_sweeps(self.setup.kept.get(self.wires, lambda: ExactDistribution(self.setup.model, self.wires)))
@@ -150,12 +158,7 @@ class Distribution(Quantity):
         return self.heeds_noise or self.setup.heeds_noise
 
     def _by_sweeps(self, exact: ExactOutputs) -> FromStates | None:
-        request, variables = self.request, self._variables
-
-        def evaluations() -> int:
-            return count_evaluations(request, variables, self._reach())
-
-        return derivatives_from_states(exact, request, (2 ** len(self.wires),), variables, evaluations)
+        return derivatives_from_states(exact, self.request, (2 ** len(self.wires),), self._variables, self.evaluations)
 
     @property
     def _variables(self) -> Variables:

@@ -8,7 +8,7 @@ merged as they arise, and a product whose slots share no light cone is dropped, 
 from __future__ import annotations
 
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -152,6 +152,16 @@ class ChainRule:
     def is_constant(self) -> bool:
         """Whether the map is the same at every point."""
         return self.partials.model is None or not len(self.used_partials)
+
+    @property
+    def typical(self) -> ChainRule:
+        """The map for a point that is not yet known: derivatives of slots that vary are taken to be 1."""
+        constant = np.nan_to_num(self.partials.constant, nan=1.0)
+        return replace(self, partials=replace(self.partials, constant=constant, model=None))
+
+    def size(self, width: int) -> int:
+        """The numbers in the map of one point."""
+        return len(self.entry) * width
 
     def matrix(self, points: np.ndarray, width: int) -> sparse.csr_array:
         """The map for all points at once, on vectors indexed by (point, entry, one of ``width`` outputs)."""

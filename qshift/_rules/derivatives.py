@@ -103,12 +103,13 @@ def count_evaluations(request: Request, variables: Variables, in_cone: np.ndarra
 
 
 def expectation_scheme(
-    request: Request, variables: Variables, terms: Terms, in_cone: np.ndarray
+    request: Request, variables: Variables, terms: Terms, in_cone: np.ndarray, is_wanted: np.ndarray | None = None
 ) -> tuple[Scheme, sparse.csr_array]:
     """The scheme, and its parts as weights on the terms. ``in_cone`` is ``(angles, terms)``.
 
     Each slot derivative reads only the terms whose cones hold all its slots. The rest would add nothing but
-    shot noise, and in a shared evaluation they answer to other slots.
+    shot noise, and in a shared evaluation they answer to other slots. If only some entries of some observables are
+    needed, ``is_wanted`` says which, in the shape ``(entries, observables)``.
     """
     shifting = Shifting.cheapest(request, variables, in_cone, terms)
     chain, sums, in_cone = shifting.chain, shifting.sums, shifting.in_cone
@@ -127,6 +128,15 @@ def expectation_scheme(
     wanted = subset_of[sums.derivative]
     check_size(int(np.diff(starts)[wanted].sum()), "the table of readings", FEWER_ENTRIES)
     k, candidate = row_items(starts, wanted)
+    if is_wanted is not None:
+        is_read = np.zeros((len(chain.slots), width), dtype=bool)
+        np.logical_or.at(is_read, chain.source, is_wanted[chain.entry])
+        kept = is_read[sums.derivative[k], candidates[candidate, 1]]
+        k, candidate = k[kept], candidate[kept]
+        parts, part_of[candidate] = (
+            parts[(used := np.unique(part_of[candidate]))],
+            used.searchsorted(part_of[candidate]),
+        )
     readings, reading = distinct_rows(np.column_stack([sums.evaluation[k], part_of[candidate]]))
     rows = sums.derivative[k] * width + candidates[candidate, 1]
     weights = sparse.csr_array((sums.weight[k], (rows, reading)), (len(chain.slots) * width, len(readings)))

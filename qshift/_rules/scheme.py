@@ -9,15 +9,33 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from .._common.arrays import repeat_diagonally
-from .chain_rule import ChainRule
 from .requests import Request
 
 _TYPICAL_MEAN = 0.5  # The size to expect of a generator's mean, with nothing known of the state.
+
+
+class LastMap(Protocol):
+    """The last linear map, which can depend on the point: the chain rule, and what may follow it."""
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the map is the same at every point."""
+
+    @property
+    def typical(self) -> LastMap:
+        """A constant map for a point that is not yet known: whatever varies is taken to be 1."""
+
+    def size(self, width: int) -> int:
+        """The numbers in the map of one point."""
+
+    def matrix(self, points: np.ndarray, width: int) -> sparse.csr_array:
+        """The map for all points at once, to vectors indexed by (point, entry, one of ``width`` outputs)."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +105,7 @@ class Scheme:
     part: np.ndarray
     weights: sparse.csr_array
     offsets: np.ndarray
-    chain: ChainRule
+    chain: LastMap
     basis: np.ndarray | None = None
     products: Products | None = None
 
@@ -104,7 +122,7 @@ class Scheme:
     @property
     def largest_table(self) -> int:
         """The numbers that one point takes in the largest of its result, its weights and its chain rule."""
-        return int(max(self.request.size * self.width, self.weights.nnz, len(self.chain.entry) * self.width))
+        return int(max(self.request.size * self.width, self.weights.nnz, self.chain.size(self.width)))
 
     @cached_property
     def smallest_shift(self) -> float:
@@ -129,11 +147,8 @@ class Scheme:
 
     @cached_property
     def typical_map(self) -> sparse.csr_array:
-        """The A of one point that is not yet known: derivatives of slots that vary are taken to be 1."""
-        partials = replace(
-            self.chain.partials, constant=np.nan_to_num(self.chain.partials.constant, nan=1.0), model=None
-        )
-        return replace(self, chain=replace(self.chain, partials=partials))._constant_map[0]
+        """The A of one point that is not yet known."""
+        return replace(self, chain=self.chain.typical)._constant_map[0]
 
     @cached_property
     def _constant_map(self) -> tuple[sparse.csr_array, np.ndarray]:

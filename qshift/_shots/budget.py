@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +23,7 @@ from .allocation import TARGET_FLOOR, Allocator, Repeater
 from .forms import FEWEST_SHOTS, Experience
 
 _REFINEMENTS = 10
+_LIFTS = 16  # Each halves the logarithm of what is missing.
 _MOST_CHARGED_REPEATS = 2
 
 
@@ -92,6 +95,12 @@ class Budgeter:
         """The least total that runs every circuit."""
         return self.cost(FEWEST_SHOTS).shots
 
+    @property
+    def ample(self) -> int:
+        """The least total that gives runs their ample shots. If there are other runs, half of it is left for those."""
+        shots = self.readout.ample_shots
+        return self.count * int(shots.sum()) * (1 if shots.all() else 2)
+
     def require(self, total: int, name: str, rounds: int = 1) -> None:
         """Refuse a total that cannot give every circuit the fewest shots in each round."""
         if total < rounds * self.least:
@@ -109,6 +118,7 @@ class Budgeter:
         """The shots of each (point, run) under a budget, if one shot of each adds ``noise`` to the error."""
         self.require(total, "the budget")
         allocator, allowance = allocator or self.allocator, total
+        noise = self.with_ample_shots(noise, lambda each: total / np.sqrt(each * allocator.bases).sum(), total)
         # Calibration, and the rounding of shots that exceed a job, are known only once the jobs are cut.
         while allowance >= allocator.cost(FEWEST_SHOTS):
             shots = allocator.within(allowance, noise)
@@ -116,6 +126,20 @@ class Budgeter:
                 return shots
             allowance = int((allocator.bases * allocator.taken(shots)).sum()) * total // spent
         return np.full(noise.shape, FEWEST_SHOTS)
+
+    def with_ample_shots(self, noise: np.ndarray, effort: Callable[[np.ndarray], Any], total: int) -> np.ndarray:
+        """The noise, raised for runs that would get fewer than their ample shots, as far as a total pays for those.
+
+        A run gets ``effort(noise)`` · √(noise / bases) shots.
+        """
+        if not (ample := self.readout.ample_shots).any():
+            return noise
+        wanted = ample * min(1, total / self.ample)
+        noise = np.maximum(noise, (ample > 0) * (np.finfo(float).eps * noise.max() or 1.0))
+        for _ in range(_LIFTS):
+            shots = effort(noise) * np.sqrt(noise / self.allocator.bases)
+            noise = noise * np.divide(wanted, shots, np.ones(noise.shape), where=shots < wanted)
+        return noise
 
     def seen(self, readings: Readings) -> np.ndarray:
         """What each (point, run) of some noisy readings adds to the summed squared error."""

@@ -128,9 +128,11 @@ class ShotPolicy:
         total = self.reserve(shots, count)
         return ShotBudget(total) if total >= self.fewest(count) else shots
 
-    def fewest(self, count: int) -> int:
-        """The least budget that runs every circuit."""
-        return self._least(self._readout.by_basis(), count)
+    def fewest(self, count: int, times: int = 1) -> int:
+        """The least budget that runs every circuit ``times`` as often as it must be, and gives ample shots."""
+        readout = self._readout.by_basis()
+        ample = self._budgeter(readout, count).ample if readout.ample_shots.any() else 0
+        return max(times * self._least(readout, count), ample)
 
     @cached_property
     def _budget_gain(self) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def reach(budgeter: Budgeter, target: TargetError, measure: Measure) -> Readings
     if noise is None:
         return pilot
     left = cap - pilot.cost.shots
-    shots = allocator.reaching(errors, noise, left)
+    shots = allocator.reaching(errors, budgeter.with_ample_shots(noise, partial(allocator.effort, errors), left), left)
     if is_capped := shots is None or (budgeter.cost(shots).shots > left and budgeter.defaults.counts_calibration):
         shots = budgeter.split(left, noise)
         reached = target.rms * np.sqrt((allocator.errors(noise, shots) / errors).max())
@@ -120,6 +121,7 @@ def _pilot_total(budgeter: Budgeter, target: TargetError) -> int:
     even = budgeter.allocator.cost
     least = np.clip(_THIN_PILOT_TOTAL * budgeter.count, even(_THIN_PILOT_SHOTS), even(_PILOT_SHOTS[0]))
     total = np.clip(_PILOT_SHARE * _likely_total(budgeter, target), least, even(_PILOT_SHOTS[1]))
+    total = max(total, budgeter.ample)
     total = max(total, even(shortest // 2) if (shortest := budgeter.allocator.shortest(0)) else 0)
     return max(int(min(total, _LARGEST_PILOT * checked_cap(budgeter, target))), budgeter.least)
 

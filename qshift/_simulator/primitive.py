@@ -150,6 +150,13 @@ def with_noise(primitive: E, noise: DeviceNoise | None) -> E:
     return primitive
 
 
+def twin_of(primitive: Embedded, kind: type[E]) -> E:
+    """The other embedded primitive, with the same noise. The two draw from one generator, so they never repeat."""
+    twin = with_noise(kind(primitive._seed), primitive._noise)
+    twin._given = primitive.seed
+    return twin
+
+
 class FinishedJob(BasePrimitiveJob):
     """The job of a primitive that does its work in ``run``."""
 

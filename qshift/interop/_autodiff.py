@@ -46,7 +46,7 @@ class Differentiable:
         setup = setup_of(cast(Measurable[Any], f))
         self._wires = None if isinstance(f, Expectation) else setup.wires(qubits)
         self._rule, self._scale, self._shots = *split_rule(rule), checked_shots(shots)
-        self.shape: tuple[int, ...] = setup.terms.shape if self._wires is None else (2 ** len(self._wires),)
+        self.shape: tuple[int, ...] = setup.shape if self._wires is None else (2 ** len(self._wires),)
         self.parameters = setup.model.parameters
         self.wrt: Columns = tuple(self.parameters.wrt.tolist())
         self._setups = {self.wrt: setup}

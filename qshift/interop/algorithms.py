@@ -249,7 +249,7 @@ class Optimizer:
         answer = OptimizerResult()
         answer.x, answer.fun, answer.nit, answer.nfev = found.x, callback.last_value(found.x), found.nit, found.nfev + 1
         # The noise of VQE's estimator is unknown, so only a gross difference counts.
-        size = np.linalg.norm(setup.terms.weights.data)
+        size = np.sqrt(setup.sizes(np.asarray(found.x)).variance)
         if abs(answer.fun - found.fun) > 6 * found.fun_error + 0.1 * size:
             warn(
                 f"The algorithm's function is {answer.fun:.6g} where f is {found.fun:.6g}, so the two seem to differ. "

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from .._circuit.parameters import PointLike
 from .._common.errors import DomainError, InputError, InputTypeError, whole_number
@@ -17,7 +15,8 @@ from .._error_bars.readings import Readings
 from .._expectation import Expectation
 from .._jobs.schedule import Allotment
 from .._pipeline.setup import setup_of
-from .._quantities.expectation import ExpectationSetup
+from .._quantities.function import FunctionSetup
+from .._rules.chain_rule import AnglePartials
 from .._rules.parameter_shift import DEFAULT_RULE, BaseRule, CentralDifference, ForwardDifference, Rule, split_rule
 from .._rules.requests import check_scale
 from .._shots.forms import ShotBudget, checked_shots
@@ -53,7 +52,7 @@ class Prediction:
         return float(self.mse.sum())
 
 
-def ideal(f: Expectation, x: PointLike) -> tuple[ExpectationSetup, np.ndarray]:
+def ideal(f: Expectation, x: PointLike) -> tuple[FunctionSetup, np.ndarray]:
     """The function on an ideal simulator, and the one point."""
     if not isinstance(f, Expectation):
         raise InputTypeError(f"f must be a qshift.Expectation, not {type(f).__name__}.")
@@ -110,9 +109,7 @@ def predict(
         readings = experiment.measure(readout, points, allotted, floor=False)
         if not assumption_1:
             return readings
-        unshifted = copy.copy(readout)
-        unshifted.scheme = replace(readout.scheme, shifts=sparse.csr_array(readout.scheme.shifts.shape))
-        return replace(experiment.measure(unshifted, points, allotted, floor=False), values=readings.values)
+        return replace(experiment.measure(readout.unshifted(), points, allotted, floor=False), values=readings.values)
 
     with twin.dispatcher.call():
         readings = experiment.shots.foresee(shots, linear_map[0], measure)
@@ -157,7 +154,7 @@ def optimal_step(
     power, factor = (2, 1 / 6) if rule is CentralDifference else (1, 1 / 2)
     request = twin.request(order)
     raised = [(*entry, *[axis] * power) for entry in request.entries.tolist() for axis in entry]
-    higher = twin.measure(point, twin.request(None, indices=raised))[0].value.reshape(*twin.terms.shape, -1, order)
+    higher = twin.measure(point, twin.request(None, indices=raised))[0].value.reshape(*twin.shape, -1, order)
     bias = float(((factor * higher.sum(axis=-1)) ** 2 * request.multiplicity).sum())
     step = _longest_step(f, x) / 100
     at_step = predict(f, x, order, shots=shots, rule=rule(step), assumption_1=True)
@@ -213,7 +210,7 @@ def crossover_shots(f: Expectation, x: PointLike, order: int = 1, *, assumption_
 def _longest_step(f: Expectation, x: PointLike) -> float:
     """The step that turns the fastest gate by π."""
     twin, point = ideal(f, x)
-    links = twin.derivatives(twin.request(1), DEFAULT_RULE).scheme.chain.partials
+    links = AnglePartials.of(twin.motion, 1)
     return math.pi / (np.abs(links.values(point[None], np.arange(len(links.slot)))).max(initial=0) or 1.0)
 
 

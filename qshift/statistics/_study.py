@@ -103,7 +103,7 @@ def measure(
         check_scale(scale, request)
         setup.derivatives(request, base).checked()
     exact = np.array(twin.measure(point, request)[0] if truth is None else truth, dtype=float)
-    if exact.shape != (shape := setup.terms.shape + request.shapes[0]):
+    if exact.shape != (shape := setup.shape + request.shapes[0]):
         raise InputError(f"truth has shape {exact.shape}, but the derivative has {shape}.")
 
     grid, cost = (len(chosen), len(counts)), Cost()

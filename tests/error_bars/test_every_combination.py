@@ -27,6 +27,13 @@ OF_AN_OBSERVABLE = {
     "hessian": lambda f, x, shots: f.hessian(x, shots=shots),
     "product": lambda f, x, shots: f.hessian_product(x, [1, 0, -0.5], shots=shots),
 }
+# Each with the order that is measured.
+OTHER_OBSERVABLES = {
+    "overlap": (lambda t: qshift.Projector(circuit(t).assign_parameters([0.5, t[0] - t[2], 1])), 1),
+    "coefficients": (lambda t: {"ZZ": t[0].cos(), "ZI": 0.6, "XX": t[1] * t[2] / 4, "II": t[0]}, 2),
+    "cvar": (lambda t: qshift.CVaR({"ZZ": 1.0, "ZI": 0.6, "IZ": -0.3}, 0.4), 1),
+    "all kinds": (lambda t: [make(t) for make, _ in list(OTHER_OBSERVABLES.values())[:3]], 1),
+}
 OF_A_STATE = {
     "distribution": lambda psi, x, shots: psi.probabilities(x, shots=shots),
     "its gradient": lambda psi, x, shots: psi.probabilities(x, 1, shots=shots),
@@ -36,10 +43,15 @@ OF_A_STATE = {
     "tensor": lambda psi, x, shots: psi.geometric_tensor(x, shots=shots),
 }
 QUANTITIES = OF_AN_OBSERVABLE | OF_A_STATE
+QUANTITIES |= {
+    name: lambda f, x, shots, order=order: f.derivative(x, order, shots=shots)
+    for name, (_, order) in OTHER_OBSERVABLES.items()
+}
 PLANS = {
     "value": (0,),
     "gradient": (1,),
     "hessian": (2,),
+    **{name: (order,) for name, (_, order) in OTHER_OBSERVABLES.items() if name in ("overlap", "cvar")},
     "distribution": ("probabilities",),
     "tensor": ("geometric_tensor",),
 }
@@ -60,8 +72,8 @@ FORMS = {
 FEW_FORMS = ("fewest", "drawn", "40", "target")
 
 
-def circuit():
-    a, b, c = ParameterVector("t", 3)
+def circuit(parameters=None):
+    a, b, c = parameters or ParameterVector("t", 3)
     built = QuantumCircuit(2)
     built.ry(a, 0)
     built.cx(0, 1)
@@ -109,23 +121,30 @@ def on_ibm(kind, **options):
 PRIMITIVES = {
     "embedded estimator": (lambda: embedded("estimator"), 200, OF_AN_OBSERVABLE, FORMS),
     "embedded sampler": (lambda: embedded("sampler"), 100, QUANTITIES, FORMS),
-    "sampler with priced jobs": (lambda: embedded("sampler", 5700), 60, ("gradient", "tensor"), FEW_FORMS),
-    "noisy estimator": (lambda: embedded("estimator", is_noisy=True), 100, ("gradient", "product"), FEW_FORMS),
+    "sampler with priced jobs": (lambda: embedded("sampler", 5700), 60, ("gradient", "tensor", "all kinds"), FEW_FORMS),
+    "noisy estimator": (
+        lambda: embedded("estimator", is_noisy=True),
+        100,
+        ("gradient", "product", "coefficients"),
+        FEW_FORMS,
+    ),
     "noisy sampler": (
         lambda: embedded("sampler", is_noisy=True),
         60,
-        ("gradient", "its gradient", "overlap metric"),
+        ("gradient", "its gradient", "overlap metric", "all kinds"),
         FEW_FORMS,
     ),
     "gaussian": (gaussian, 30, ("gradient",), FEW_FORMS),
     "backend": (on_backend, 15, ("gradient",), FEW_FORMS),
     "runtime estimator": (lambda: on_ibm(EstimatorV2, errors={"readout_error": 0.01}), 15, ("value",), FEW_FORMS),
-    "runtime sampler": (lambda: on_ibm(SamplerV2), 30, ("gradient", "overlap metric"), FEW_FORMS),
+    "runtime sampler": (lambda: on_ibm(SamplerV2), 30, ("gradient", "overlap metric", "all kinds"), FEW_FORMS),
 }
 CASES = [
     (primitive, quantity, form)
     for primitive, (_, _, quantities, forms) in PRIMITIVES.items()
-    for quantity in ((QUANTITIES if "sampler" in primitive else OF_AN_OBSERVABLE) if IS_LONG else quantities)
+    for quantity in (
+        (QUANTITIES if "sampler" in primitive else [*OF_AN_OBSERVABLE, "coefficients"]) if IS_LONG else quantities
+    )
     for form in (FORMS if IS_LONG else forms)
     if not (primitive == "runtime sampler" and quantity in ("direct metric", "tensor"))  # The stand-in cannot run them.
 ]
@@ -150,12 +169,14 @@ def assert_coverage(estimate, truth, trials):
     assert estimate.error_is_bound or np.iscomplexobj(truth) or covered <= 0.97 + slack
 
 
-@pytest.mark.filterwarnings("ignore:.*fixed seed", "ignore:TargetError.*is missed")
+@pytest.mark.filterwarnings("ignore:.*fixed seed", "ignore:TargetError.*is missed", "ignore:.*fall in the tail")
 @pytest.mark.parametrize(("primitive", "quantity", "form"), CASES)
 def test_errors_cover_the_truth_and_the_bill_is_what_ran(primitive, quantity, form):
     make, count, _, _ = PRIMITIVES[primitive]
     (options, spent, jobs), count = make(), count * (10 if IS_LONG else 1)
-    arguments = (circuit(), OBSERVABLE) if quantity in OF_AN_OBSERVABLE else (circuit(),)
+    t = ParameterVector("t", 3)
+    observable = OTHER_OBSERVABLES[quantity][0](t) if quantity in OTHER_OBSERVABLES else OBSERVABLE
+    arguments = (circuit(t),) if quantity in OF_A_STATE else (circuit(t), observable)
     kind, measure = qshift.Expectation if len(arguments) == 2 else qshift.VariationalState, QUANTITIES[quantity]
     source, x = kind(*arguments, **options), np.random.default_rng(2).uniform(-3, 3, (count, 3))
 

@@ -57,9 +57,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._quantities.expectation import ExpectationSetup
 from ..._rules.parameter_shift import DEFAULT_RULE
-from ..._shots.forms import Experience, InformedBudget, ShotBudget
+from ..._shots.forms import FEWEST_SHOTS, Experience, InformedBudget, ShotBudget
 from ..measurement import Measurement, StepShots
 from ..objective import Objective
 from ..outputs import Outputs
@@ -206,13 +205,11 @@ class BayesianOptimization(OptimizationMethod):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        setup = objective.outputs.setup
-        assert isinstance(setup, ExpectationSetup)
-        self._process = GaussianProcess(*_spectra(objective), float(setup.terms.constants[0]))
+        self._process = GaussianProcess(*_spectra(objective), objective.outputs.sizes.mean)
         self._values, self._experience = objective.derivatives((0,)), Experience()
         self._random = np.random.default_rng(0)  # Every run draws the same, so a journal replays.
         self._candidates = objective.start[None]
-        self._shot_variance = float((setup.terms.weights.data**2).sum())  # The variance of a value, times its shots.
+        self._shot_variance = objective.outputs.sizes.variance  # The variance of a value, times its shots.
 
     def price(self, shots: StepShots) -> int:
         """The budget itself."""
@@ -226,7 +223,7 @@ class BayesianOptimization(OptimizationMethod):
     def measure(self, position: np.ndarray, shots: StepShots) -> Measurement:
         """The value at the position as measured, and the gradient there as the model then has it."""
         total, m, outputs = self.price(shots), len(position), self._objective.outputs
-        affordable = 2 * total // (_SHOTS_PER_CIRCUIT * self._values.shots.fewest(1))
+        affordable = total // self._values.shots.fewest(1, _SHOTS_PER_CIRCUIT // FEWEST_SHOTS)
         count = int(np.clip(affordable, 2 * m + 2, 12 * m + 8))
         with _one_thread():
             points = self._design(position, count, self._shot_variance * count / total)

@@ -258,7 +258,8 @@ def _rates(objective: Objective) -> np.ndarray:
 
 def has_cheap_diagonal(outputs: Outputs) -> bool:
     """Whether the Hessian's diagonal comes nearly free with the gradient: no parameter turns many separate gates."""
-    slots = np.diff(outputs.setup.model.dependence.indptr)
+    slots = np.diff(outputs.setup.motion.dependence.indptr)
     is_grouped = not outputs.setup.is_literal
     lines = zip(slots, outputs.frequencies, strict=True)
-    return all(count <= 1 or (is_grouped and known is not None and len(known) <= 2) for count, known in lines)
+    is_cheap = (count <= 1 or (is_grouped and known is not None and len(known) <= 2) for count, known in lines)
+    return bool(outputs.setup.is_periodic.all()) and all(is_cheap)

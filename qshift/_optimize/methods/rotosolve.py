@@ -43,6 +43,11 @@ class Rotosolve(OptimizationMethod):
         outputs = objective.outputs
         if not isinstance(outputs.rule, ParameterShift):
             raise InputError(f"method='rotosolve' chooses its own shifts, and has no use for rule={outputs.rule!r}.")
+        if not outputs.setup.is_periodic.all():
+            raise InputError(
+                "method='rotosolve' needs a Fourier series along each parameter. A CVaR has none, and nor has a "
+                "parameter in a coefficient. Use method='auto'."
+            )
         self._series: dict[int, FourierSeries | SeriesByPoint] = {}
         for axis, frequencies in enumerate(outputs.frequencies):
             if frequencies is None:
@@ -93,7 +98,7 @@ class Rotosolve(OptimizationMethod):
 
     def _planned(self) -> list[_Move]:
         outputs = self._objective.outputs
-        colours = parameter_colours(outputs.setup.model, outputs.reach)
+        colours = parameter_colours(outputs.setup.motion, outputs.reach)
         groups: dict[int, list[int]] = {}
         for axis, series in self._series.items():
             # A loss couples all that it reads.
@@ -163,7 +168,7 @@ class Rotosolve(OptimizationMethod):
 
 def _frequencies_by_point(outputs: Outputs, axis: int) -> list[np.ndarray]:
     """The frequencies along a parameter at each point of the data, for angles such as weight × data."""
-    model, points = outputs.setup.model, outputs.x(outputs.start).reshape(outputs.count(), -1)
+    model, points = outputs.setup.motion, outputs.x(outputs.start).reshape(outputs.count(), -1)
     column, spectra = model.parameters.wrt[axis], [CONSTANT] * len(points)
     refusal = InputError(
         f"method='rotosolve' needs the frequencies of f along {model.parameters.all[column].name!r}, but they are too "

@@ -1,0 +1,159 @@
+"""Observables whose coefficients hold parameters, as sums Σⱼ cⱼ(x)·Mⱼ of fixed observables.
+
+Numbers are taken out of the expressions and put into the Mⱼ. So H + E·μ has two of those, however many terms μ has.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from qiskit.circuit import Parameter, ParameterExpression, QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import SparsePauliOp
+from scipy import sparse
+
+from .._common.errors import DomainError, InputError
+from .._operators.observables import Terms, analyse_observables
+from .formulas import OPERATORS, Formula, Step, steps_of
+from .lowering import is_free
+from .taylor_series import Monomial
+
+_Sum: TypeAlias = dict[tuple[Step, ...], complex]
+"""Formulas, each with its factor. The empty formula stands for 1."""
+
+Partial: TypeAlias = tuple[int, Monomial]
+"""The derivative of cⱼ by some axes."""
+
+_SLIGHTLY_COMPLEX = 1e-14
+
+
+@dataclass(frozen=True)
+class VaryingTerms(Terms):
+    """The terms of the Mⱼ, one for each row. Output ``owner[j]`` holds Mⱼ times ``formulas[j]``.
+
+    Attributes:
+        axes: The observable axes of a result.
+        written: Each observable as the user gave it, if it holds parameters, or else ``None``.
+    """
+
+    axes: tuple[int, ...]
+    owner: np.ndarray
+    formulas: tuple[Formula, ...]
+    written: tuple[SparsePauliOp | None, ...]
+
+    def coefficients(self, points: np.ndarray, axes: Mapping[int, int], partials: Sequence[Partial]) -> np.ndarray:
+        """Some derivatives of the cⱼ at P points, shape ``(P, partials)``."""
+        order = max((len(monomial) for _, monomial in partials), default=0)
+        series = {j: self.formulas[j].expand(points, axes, order) for j in {j for j, _ in partials}}
+        values = np.empty((len(points), len(partials)))
+        for place, (j, monomial) in enumerate(partials):
+            values[:, place] = series[j].derivative(monomial)
+        if len(bad := np.argwhere(~np.isfinite(values))):
+            (j, monomial), point = partials[bad[0, 1]], points[bad[0, 0]]
+            raise DomainError(
+                f"A coefficient of the observable has no finite {'derivative' if monomial else 'value'} where its "
+                f"parameters are {point[self.formulas[j].columns].tolist()}. Choose a point inside its domain."
+            )
+        return values
+
+    def factors(self, points: np.ndarray) -> np.ndarray:
+        """The cⱼ at P points, shape ``(P, J)``."""
+        return self.coefficients(points, {}, [(j, ()) for j in range(len(self.formulas))])
+
+    def summing(self, point: np.ndarray) -> sparse.csr_array:
+        """The map from the Mⱼ to the flat outputs at one point."""
+        shape = (len(self.written), len(self.owner))
+        return sparse.csr_array((self.factors(point[None])[0], (self.owner, np.arange(shape[1]))), shape)
+
+    def at(self, point: np.ndarray) -> Terms:
+        """The observables at one point."""
+        summing = self.summing(point)
+        return Terms(self.letters, summing @ self.weights, summing @ self.constants, self.axes)
+
+
+def with_expressions(observable: Any) -> SparsePauliOp | None:
+    """A copy of an operator or a mapping, if a coefficient holds a parameter."""
+    if isinstance(observable, Mapping) and any(map(is_free, observable.values())):
+        try:
+            return SparsePauliOp(list(observable), np.array(list(observable.values()), dtype=object))
+        except (QiskitError, TypeError, ValueError) as error:
+            raise InputError(f"Cannot read the observable: {error}. Give Pauli labels of one length.") from error
+    is_symbolic = isinstance(observable, SparsePauliOp) and observable.coeffs.dtype == object
+    return observable.copy() if is_symbolic and any(map(is_free, observable.coeffs)) else None
+
+
+def analyse_terms(
+    items: list[Any], shape: tuple[int, ...], circuit: QuantumCircuit, parameters: Sequence[Parameter]
+) -> Terms:
+    """The terms of a flat list of observables, which stood in some ``shape``."""
+    written, columns = tuple(map(with_expressions, items)), {p: column for column, p in enumerate(parameters)}
+    if all(operator is None for operator in written):
+        return replace(analyse_observables(items, circuit), shape=shape)
+    owners, formulas, fixed = [], [], []
+    for owner, (item, operator) in enumerate(zip(items, written, strict=True)):
+        for steps, part in ({(): item} if operator is None else _by_formula(operator, columns)).items():
+            owners.append(owner)
+            formulas.append(Formula(steps or (1.0,)))
+            fixed.append(part)
+    terms = analyse_observables(fixed, circuit)
+    return VaryingTerms(
+        terms.letters, terms.weights, terms.constants, terms.shape, shape, np.array(owners), tuple(formulas), written
+    )
+
+
+def _by_formula(operator: SparsePauliOp, columns: Mapping[Parameter, int]) -> dict[Any, SparsePauliOp]:
+    """The fixed operator that goes with each formula."""
+    found: dict[Any, dict[int, complex]] = defaultdict(dict)
+    for term, coefficient in enumerate(operator.coeffs):
+        for steps, factor in _as_sum(coefficient, columns).items():
+            found[steps][term] = factor
+    return {steps: SparsePauliOp(operator.paulis[list(own)], list(own.values())) for steps, own in found.items()}
+
+
+def _as_sum(coefficient: ParameterExpression | complex, columns: Mapping[Parameter, int]) -> _Sum:
+    if not is_free(coefficient):
+        return {(): complex(coefficient)}
+    stack: list[_Sum] = []
+    for step in steps_of(coefficient, columns, "coefficient"):
+        if isinstance(step, str):
+            operands = [stack.pop() for _ in range(1 + (step in OPERATORS))][::-1]
+            stack.append(_applied(step.removeprefix("R"), operands[::-1] if step[0] == "R" else operands, coefficient))
+        else:
+            stack.append({(step,): 1} if isinstance(step, int) else {(): step})
+    return stack.pop()
+
+
+def _applied(name: str, operands: list[_Sum], whole: ParameterExpression) -> _Sum:
+    """One operation. Sums and factors are kept apart, and all else becomes one new formula."""
+    a, b = operands[0], operands[-1]
+    if name == "CONJ":
+        return {steps: factor.conjugate() for steps, factor in a.items()}
+    if name in ("ADD", "SUB"):
+        return a | {steps: a.get(steps, 0) + (factor if name == "ADD" else -factor) for steps, factor in b.items()}
+    if name in ("MUL", "DIV") and list(b) == [()]:
+        return {steps: factor * b[()] if name == "MUL" else factor / b[()] for steps, factor in a.items()}
+    if name == "MUL" and list(a) == [()]:
+        return _applied(name, [b, a], whole)
+    if name in ("MUL", "DIV"):
+        f, g = (max(each.values(), key=abs) or 1 for each in (a, b))
+        steps = (*_real_steps(a, f, whole), *_real_steps(b, g, whole), name)
+        return {steps: f * g if name == "MUL" else f / g}
+    return {(*(step for each in operands for step in _real_steps(each, 1, whole)), name): 1}
+
+
+def _real_steps(terms: _Sum, unit: complex, whole: ParameterExpression) -> list[Step]:
+    """The formula of a sum, divided by a unit."""
+    formula: list[Step] = []
+    for steps, factor in terms.items():
+        if abs((ratio := complex(factor / unit)).imag) > _SLIGHTLY_COMPLEX * abs(ratio):
+            raise InputError(
+                f"The coefficient {whole} holds a complex number inside a function. Write it with real functions, "
+                "such as cos and sin in place of exp(1j * t)."
+            )
+        term = [ratio.real] if not steps else steps if ratio == 1 else [*steps, ratio.real, "MUL"]
+        formula += [*term, "ADD"] if formula else term
+    return formula
