@@ -21,16 +21,20 @@ _STATES = 4  # A Hessian needs so many, which may fill half of the memory.
 
 
 def can_sweep(circuit: Subcircuit, variables: KernelVariables) -> bool:
-    """Whether the states fit, no matrix product state would be cheaper, and no opaque gate is differentiated."""
+    """Whether the kernel can hold a subcircuit, and no matrix product state would be cheaper."""
+    if not can_hold(circuit, variables):
+        return False
+    return len(circuit.wires) <= KERNEL_QUBITS or isinstance(pure_engine(circuit, KERNEL_QUBITS), AerStatevectorEngine)
+
+
+def can_hold(circuit: Subcircuit, variables: KernelVariables) -> bool:
+    """Whether the states fit, and no opaque gate is differentiated."""
     width = len(circuit.wires)
     if width > (KERNEL_QUBITS if circuit.has_opaque_gates else _MOST_QUBITS):
         return False
     if any(variables.moves(gate) for gate in circuit.gates if gate.name == "opaque"):
         return False
-    if width <= KERNEL_QUBITS:
-        return True
-    fits = _STATES * 16 * 2**width <= physical_memory() // 2
-    return fits and isinstance(pure_engine(circuit, KERNEL_QUBITS), AerStatevectorEngine)
+    return width <= KERNEL_QUBITS or _STATES * 16 * 2**width <= physical_memory() // 2
 
 
 def choose_sweeps(

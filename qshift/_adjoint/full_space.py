@@ -28,15 +28,19 @@ class FullSpace:
     Args:
         fused: The gates.
         varied: The variables by which derivatives will be taken.
-        read: A table of terms, or a tuple of qubits whose outcomes are read.
+        read: A table of terms, or a tuple of qubits whose outcomes are read. With ``None`` it reads its amplitudes:
+            a sweep's weights are then a vector t in the kernel's blocks, and its observable is |t⟩⟨t|.
         quarter_turns: The terms are multiplied by i to this power.
     """
 
     def __init__(
-        self, fused: Fused, varied: Container[int], read: np.ndarray | tuple[int, ...], quarter_turns: int = 0
+        self, fused: Fused, varied: Container[int], read: np.ndarray | tuple[int, ...] | None, quarter_turns: int = 0
     ) -> None:
         self._program = program = Program(fused, varied)
-        if isinstance(read, tuple):
+        self._projects = read is None
+        if read is None:
+            terms, outcomes, self.readings = NO_TERMS, NO_OUTCOMES, 16 * program.blocks
+        elif isinstance(read, tuple):
             terms, outcomes, self.readings = NO_TERMS, outcome_table(fused, read), 2 ** len(read)
         else:
             terms, outcomes, self.readings = term_records(fused, read, quarter_turns), NO_OUTCOMES, len(read)
@@ -44,13 +48,14 @@ class FullSpace:
         data = [variable for gate, _ in program.opaque for angle in gate.angles for variable in fused.line(angle)]
         self.variables, self.cycles = np.append(program.variables, np.array(data, dtype=np.intp)), program.cycles
         self.first_use = np.append(program.first_use, program.first_use[-1:].repeat(len(data)))
-        self.reading_cycles = 3 * len(terms) * program.blocks + 20 * len(outcomes)
+        self.reading_cycles = 3 * (len(terms) + self._projects) * program.blocks + 20 * len(outcomes)
         # Tangents share the work on the state, but each takes the room of two states.
         room = min(_CACHE_BYTES // (256 * program.tile), _STATE_BYTES // (256 * program.blocks))
         self.tangents = max(1, min(room - 1, _MOST_TANGENTS))
         self._shares = min(program.blocks // program.tile, _MOST_SHARES)
-        self._records = program.operations, program.stages, program.factors, terms, outcomes, self._shares, program.tile
-        self._tasks = (2 * len(program.stages) + 3) * self._shares
+        readings = terms, outcomes, self._projects
+        self._records = program.operations, program.stages, program.factors, *readings, self._shares, program.tile
+        self._tasks = (2 * len(program.stages) + 3 + self._projects) * self._shares
 
     def holds(self, kets: int) -> bool:
         """Whether there is room for so many kets and their bras."""
@@ -95,7 +100,7 @@ class FullSpace:
         program, states, (points, sums, blocks, rows, columns) = self._program, 2 * births.shape[1], out.shape
         run = partial(_compiled(), *self._records, mode, values, weights, directions, births, out)
         sweeps, size = points * sums * blocks, states * (16 * program.blocks + GAP) + 8
-        size += 0 if mode == READINGS else self._shares * rows * columns
+        size += 0 if mode <= READINGS else self._shares * (rows * columns + states * self._projects)
         cycles = (self.cycles * (1 if mode <= VALUE else 4) + self.reading_cycles) * states // 2
         tasks, most = sweeps * self._tasks, max(1, STEP_CYCLES * self._tasks // cycles)
         threads = threads_for(sweeps * cycles, sweeps * self._shares)

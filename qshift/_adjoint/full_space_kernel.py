@@ -34,7 +34,7 @@ from .._simulator.kernel.passes import (
 from .._simulator.kernel.prefix_tree import add_outcome_overlaps, multiply_by_outcomes, multiply_by_terms, term_overlap
 from .._simulator.kernel.records import GAP, PAIRS, PATCH
 from .._simulator.kernel.vectors import at, claim, load, peek, splat, store, total
-from .sweeps import DERIVATIVES, DONE, END, GEOMETRY, JETS, NEXT, READINGS
+from .sweeps import DERIVATIVES, DONE, END, GEOMETRY, JETS, NEXT, READINGS, STATES, VALUE
 
 
 @helper
@@ -286,6 +286,43 @@ def _multiply(
     sweep.sums[sweep.variables] += total(mean)
 
 
+@helper
+def _take_amplitudes(sweep: _Sweep, target: Pointer, count: int, first: int, last: int, out: Pointer) -> None:
+    """Store the share of some blocks in ⟨t|ket⟩, as two real numbers for each of the first ``count`` kets."""
+    for number in range(count):
+        ket, real, imaginary = at(sweep.states, number * sweep.stride), splat(0.0), splat(0.0)
+        for i in range(16 * first, 16 * last, 16):
+            tr, ti, kr, ki = load(target, i), load(target, i + 8), load(ket, i), load(ket, i + 8)
+            real, imaginary = real + (tr * kr + ti * ki), imaginary + (tr * ki - ti * kr)
+        out[2 * number], out[2 * number + 1] = total(real), total(imaginary)
+
+
+@helper
+def _project(
+    sweep: _Sweep, target: Pointer, amplitudes: Pointer, shares: int, mode: int, count: int, first: int, last: int
+) -> None:
+    """Make some blocks of the first ``count`` bras |t⟩⟨t|ket⟩, from all the shares in their amplitudes."""
+    for number in range(count):
+        real = imaginary = 0.0
+        for place in range(2 * number, 2 * shares * (sweep.tangents + 1), 2 * (sweep.tangents + 1)):
+            real, imaginary = real + amplitudes[place], imaginary + amplitudes[place + 1]
+        if number == first == 0:
+            sweep.sums[sweep.variables] += real * real + imaginary * imaginary
+        bra, ar, ai = at(sweep.states, (sweep.tangents + 1 + number) * sweep.stride), splat(real), splat(imaginary)
+        for i in range(16 * first, 0 if mode == VALUE else 16 * last, 16):
+            tr, ti = load(target, i), load(target, i + 8)
+            store(bra, i, ar * tr - ai * ti)
+            store(bra, i + 8, ar * ti + ai * tr)
+
+
+@helper
+def _copy_out(state: Pointer, first: int, last: int, out: Pointer) -> None:
+    """Write some blocks as complex numbers."""
+    for i in range(16 * first, 16 * last, 16):
+        for lane in range(8):
+            out[i + 2 * lane], out[i + 2 * lane + 1] = state[i + lane], state[i + 8 + lane]
+
+
 @entry_point
 def run_sweeps(
     ops: np.ndarray,
@@ -293,6 +330,7 @@ def run_sweeps(
     factors: np.ndarray,
     terms: np.ndarray,
     outcomes: np.ndarray,
+    projects: bool,
     shares: int,
     tile: int,
     mode: int,
@@ -310,11 +348,12 @@ def run_sweeps(
     """Do up to ``most`` tasks from a board, and return how many. Threads that share a board share its memory and table.
 
     The steps of a sweep are: prepare, each stage forward, measure, each stage back, and add up. Each step is cut into
-    ``shares`` tasks, which have sums of their own, so the result does not depend on who does which.
+    ``shares`` tasks, which have sums of their own, so the result does not depend on who does which. A projector is
+    measured in two steps, since each block of a bra needs the whole amplitude.
 
     Args:
         ops, stages, factors, tile, table: The program.
-        terms, outcomes: The readings: one of the two is empty.
+        terms, outcomes, projects: The readings: one of the two tables, or a projector on the weights.
         shares: A power of two, at most the number of tiles.
         mode, values, weights, directions, births, out: See ``Space.sweep``.
         memory: Room for the states and the sums.
@@ -323,7 +362,8 @@ def run_sweeps(
         most: How many tasks to do at most.
     """
     tangents, variables, result = directions.shape[2], values.shape[1], out.shape[3] * out.shape[4]
-    blocks, steps = ops[len(ops) - 1].blocks, 2 * len(stages) + 3
+    blocks, measured = ops[len(ops) - 1].blocks, len(stages) + 1 + projects
+    steps = measured + len(stages) + 2
     stride, states, buffers = 16 * blocks + GAP, aligned(memory), aligned(own)
     sums, scratch = at(states, 2 * (tangents + 1) * stride), at(buffers, 2 * (tangents + 1) * (16 * tile + GAP))
     done = looks = 0
@@ -351,28 +391,37 @@ def run_sweeps(
             at(sums, share * result),
         )
         kets, found = _kets_at(sweep, len(ops) - 1), at(out, number * result)
+        first, last = blocks // shares * share, blocks // shares * (share + 1)
         if step == 0:
             for k in range(share, len(ops), shares):
                 if ops[k].kind == PAIRS:
                     update_quaternions(ops[k], factors, sweep.values, sweep.table)
-            for place in range(0 if mode == READINGS else result):
+            for place in range(0 if mode <= READINGS else result):
                 sweep.sums[place] = 0.0
             if share == 0:
                 clear(states, 0, 16)
                 states[0] = 1.0
-        elif step == len(stages) + 1 and mode == READINGS:
+        elif len(stages) < step <= measured and mode == STATES:
+            for ket in range(kets if step == measured else 0):
+                _copy_out(at(states, ket * stride), first, last, at(found, ket * out.shape[4]))
+        elif step == measured and mode == READINGS:
             for ket in range(kets):
                 state, row = at(states, ket * stride), at(found, ket * out.shape[4])
                 if ket & shares - 1 == share:
                     add_outcome_overlaps(outcomes, states, state, row, out.shape[4])
                 for k in range(share, len(terms), shares):
                     row[terms[k].column] = term_overlap(terms[k], states, state, ket == 0, 0, blocks)
-        elif step == len(stages) + 1:
+        elif len(stages) < step <= measured:
             chosen = at(weights, (point % len(weights) * out.shape[1] + observable) * weights.shape[2])
-            first, last = blocks // shares * share, blocks // shares * (share + 1)
-            _multiply(sweep, terms, outcomes, chosen, _bras(mode, kets), first, last)
+            bras, amplitudes = _bras(mode, kets), at(sums, shares * result)
+            if not projects:
+                _multiply(sweep, terms, outcomes, chosen, bras, first, last)
+            elif step < measured:
+                _take_amplitudes(sweep, chosen, bras, first, last, at(amplitudes, 2 * share * (tangents + 1)))
+            else:
+                _project(sweep, chosen, amplitudes, shares, mode, bras, first, last)
         elif step == steps - 1:
-            for place in range(share, 0 if mode == READINGS else result, shares):
+            for place in range(share, 0 if mode <= READINGS else result, shares):
                 for other in range(shares):
                     found[place] += sums[other * result + place]
         else:

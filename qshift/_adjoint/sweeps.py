@@ -17,6 +17,9 @@ from scipy import sparse
 from .._common.errors import check_size
 
 # What a sweep finds. Its result has one row for ψ, and more for the directions along which tangents d go.
+STATES = -1
+"""ψ, then each d, as complex numbers in the kernel's order. The space must be full, and read its amplitudes."""
+
 READINGS = 0
 """Re⟨ψ|O|ψ⟩, then each Re⟨ψ|O|d⟩, for every reading O."""
 
@@ -142,6 +145,14 @@ class AdjointSweeps:
         found = self._sweep(READINGS, values, self._unweighted, *self._every_axis)
         return found[:, 0, 0, 0], self._joined(2 * found[..., 1:, :])[:, 0]
 
+    def states(self, values: np.ndarray, with_tangents: bool) -> np.ndarray:
+        """The state, and after it perhaps its derivatives: shape ``(P, 1 or 1 + n, amplitudes)``."""
+        directions = self._every_axis if with_tangents else self._no_tangents
+        found = self._sweep(STATES, values, self._unweighted, *directions).view(complex)
+        if found.shape[2] == 1:
+            return found[:, 0, 0]
+        return np.concatenate([found[:, 0, 0, :1], self._joined(found[..., 1:, :])[:, 0]], axis=1)
+
     def tangent_overlaps(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Im⟨ψ|∂ψ⟩ ``(P, n)`` and ⟨∂ψ|∂ψ⟩ ``(P, n, n)``. The one reading must be i times the identity."""
         found = self._sweep(GEOMETRY, values, np.ones((1, 1, 1)), *self._every_axis) / 2
@@ -153,7 +164,7 @@ class AdjointSweeps:
     ) -> np.ndarray:
         space, (_, blocks, tangents, variables) = self.space, directions.shape
         rows = 1 + (2 * tangents if mode == GEOMETRY else tangents)
-        columns = space.readings if mode == READINGS else variables + 1
+        columns = space.readings if mode <= READINGS else variables + 1
         out = np.zeros((len(values), weights.shape[1], blocks, rows, columns))
         space.sweep(mode, values.take(space.variables, axis=1), np.ascontiguousarray(weights), directions, births, out)
         return out

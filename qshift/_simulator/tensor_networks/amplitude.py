@@ -1,0 +1,126 @@
+"""The probability of all zeros, |⟨0|U|0⟩|², from one layer of tensors where the mean of a term needs two.
+
+No state is normalized and nothing large is subtracted, so a tiny probability keeps its relative precision.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from qiskit.circuit.library import RZZGate
+
+from ..._circuit.gates import IDLE, PAULI_ROTATIONS, Gate, turn_gates
+from ..engines.qubit_order import lines
+from .contraction import MOST_ENTRIES, Networks, NetworkSum
+from .elimination import SEARCH_SECONDS, eliminating_tree
+from .sandwich import ZERO, Legs
+from .tensors import CONSTANT, GateTensor, Pool, has_tensor
+from .tree import Tree, in_sequence
+
+_VALUES_TO_REPAY = 100  # A search is made if it takes less time than so many values by the best way in hand.
+_FACTORS = 2  # Scalars that stand before the gates, so that even no gates make a product.
+
+
+class AllZeros(NetworkSum):
+    """A sum whose one term is the projector on |0…0⟩. Its network is the amplitude a, times a factor of 1."""
+
+    def __init__(self, gates: Sequence[Gate], tree: Tree) -> None:
+        pool = Pool(gates, 1)
+        self._factor, self._weight = pool.add({CONSTANT: np.ones(1)}), pool.weights[0]
+        starts = [self._factor, pool.one, *(pool.gate(gate).ket for gate in gates)]
+        super().__init__(pool, [Networks(tree, np.array([starts]), None)])
+
+    def _run(self, pool: np.ndarray, goes_back: bool, only_moved: bool) -> tuple[np.ndarray, np.ndarray]:
+        """w·|a|², and its slopes 2w·ā·∂a. The kernel returns real parts, but the slope by the factor is a itself."""
+        real, slopes = super()._run(pool, goes_back, False)
+        if goes_back:
+            amplitude = slopes[:, self._factor, None]
+        else:
+            turned = pool.copy()
+            turned[:, self._factor] *= -1j
+            amplitude = real + 1j * super()._run(turned, False, False)[0]
+        weight, probability = pool[0, self._weight].real, _product(amplitude.conj(), amplitude).real
+        slopes = _product(2 * weight * amplitude.conj(), slopes)
+        slopes[:, self._weight] = probability[:, 0]
+        return weight * probability, slopes
+
+
+def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The product of two arrays whose second rows, if they have them, are the tangents of their first."""
+    product = first[0] * second
+    product[1:] += first[1:] * second[0]
+    return np.asarray(product)
+
+
+def all_zeros_network(gates: Sequence[Gate], to_beat: float) -> AllZeros | None:
+    """The quickest network that is found for some gates, if its value takes less than so many seconds."""
+    gates = [gate for gate in gates if gate.name not in IDLE]
+    if not all(map(has_tensor, gates)) or SEARCH_SECONDS * len(gates) > _VALUES_TO_REPAY * to_beat:
+        return None
+    found = [(each, tree) for each, tree in _along_lines(gates) if tree.entries <= MOST_ENTRIES]
+    in_hand = min([to_beat, *(tree.seconds for _, tree in found)])
+    if SEARCH_SECONDS * len(gates) < _VALUES_TO_REPAY * in_hand:
+        tree = eliminating_tree(_legs(_tensors(gates)))
+        found += [(gates, tree)] if tree is not None and tree.entries <= MOST_ENTRIES else []
+    best = min(found, key=lambda option: option[1].seconds, default=None)
+    return AllZeros(*best) if best is not None and best[1].seconds < to_beat else None
+
+
+def _along_lines(gates: list[Gate]) -> Iterator[tuple[list[Gate], Tree]]:
+    """Trees that pass along a line of the qubits, and hold the indices that cross one cut.
+
+    A run of gates on two qubits puts two indices on a cut, however long it is. A single coupling needs only one.
+    """
+    qubits = sorted({qubit for gate in gates for qubit in gate.qubits})
+    for each, joins_pairs in ((gates, True), (list(_with_diagonal_couplings(gates)), False)):
+        legs = _legs(tensors := _tensors(each))
+        for line in dict.fromkeys(map(tuple, lines(gates, qubits) if qubits else [[]])):
+            runs = _runs(tensors, {qubit: site for site, qubit in enumerate(line)}, joins_pairs)
+            yield each, Tree(legs, in_sequence([*range(_FACTORS), *runs], len(legs)))
+
+
+def _runs(tensors: list[GateTensor], site_of: dict[int, int], joins_pairs: bool) -> list[list[int]]:
+    """The tensors that are multiplied together before they meet the cut, site by site."""
+    runs, latest = list[tuple[int, list[int]]](), dict[int, Any]()
+    for number, (qubits, flips, _, _) in enumerate(tensors, _FACTORS):
+        # A gate on its own joins a qubit that it flips, so that only the indices of its controls cross a cut.
+        _, site = max((flipped and not joins_pairs, site_of[q]) for q, flipped in zip(qubits, flips, strict=True))
+        run = latest.get(qubits[0])
+        is_next = run is not None and all(latest.get(qubit) is run for qubit in qubits)
+        if run is None or not is_next or not (joins_pairs or (len(qubits) == 1 and run[0] == site)):
+            runs.append(run := (site, []))
+            latest.update(dict.fromkeys(qubits, run))
+        run[1].append(number)
+    return [numbers for _, numbers in sorted(runs)]
+
+
+def _with_diagonal_couplings(gates: list[Gate]) -> Iterator[Gate]:
+    """The same gates, with RXX, RYY and RZX as RZZ between turns of single qubits."""
+    for gate in gates:
+        if gate.name in ("rxx", "ryy", "rzx"):
+            basis = list(zip(gate.qubits, PAULI_ROTATIONS[gate.name], strict=True))
+            yield from turn_gates(basis)
+            yield replace(gate, name="rzz", operation=RZZGate(*gate.operation.params))
+            yield from turn_gates(basis, back=True)
+        else:
+            yield gate
+
+
+def _tensors(gates: Sequence[Gate]) -> list[GateTensor]:
+    return list(map(Pool(gates, 1).gate, gates))
+
+
+def _legs(tensors: Sequence[GateTensor]) -> list[Legs]:
+    """Those of the factors, and of each gate. The first and the last index of each qubit are held at 0."""
+    ends, fresh, legs = dict[int, int](), itertools.count(), list[Legs]([()] * _FACTORS)
+    for qubits, flips, _, _ in tensors:
+        inputs = [ends.get(qubit, ZERO) for qubit in qubits]
+        outputs = {qubit: next(fresh) for qubit in itertools.compress(qubits, flips)}
+        ends |= outputs
+        legs.append((*inputs, *outputs.values()))
+    last = set(ends.values())
+    return [tuple(ZERO if index in last else index for index in each) for each in legs]
