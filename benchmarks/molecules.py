@@ -26,19 +26,45 @@ def large_uccsd(name):
     return uccsd_ansatz(len(terms[0][0]), electrons), SparsePauliOp.from_list(terms)
 
 
+def in_a_field(atoms):
+    """The UCCSD ansatz, the Hamiltonian, the sum of the electrons' z, and the exact energy as a function of a field."""
+    import ffsim
+    from pyscf import fci
+
+    field, data = _hartree_fock(atoms, 0)
+    z = field.mo_coeff.T @ field.mol.intor("int1e_r")[2] @ field.mo_coeff
+    one, two = data.hamiltonian.one_body_tensor, data.hamiltonian.two_body_tensor
+    operators = (_on_qubits(each, data.norb) for each in (data.hamiltonian, ffsim.MolecularHamiltonian(z, 0 * two)))
+
+    def energy(strength):
+        return fci.direct_spin1.kernel(one + strength * z, two, data.norb, data.nelec, tol=1e-14)[0]
+
+    return uccsd_ansatz(2 * data.norb, sum(data.nelec)), *operators, energy
+
+
 def _computed(atoms, frozen):
+    _, data = _hartree_fock(atoms, frozen)
+    return sum(data.nelec), _on_qubits(data.hamiltonian, data.norb)
+
+
+def _hartree_fock(atoms, frozen):
     import ffsim
     from pyscf import gto, scf
 
     field = scf.RHF(gto.M(atom=atoms, basis="sto-3g", symmetry=True, verbose=0)).run()
-    data = ffsim.MolecularData.from_scf(field, active_space=range(frozen, field.mol.nao))
+    return field, ffsim.MolecularData.from_scf(field, active_space=range(frozen, field.mol.nao))
+
+
+def _on_qubits(operator, orbitals):
+    import ffsim
+
     # ffsim lists one spin after the other. To interleave them, each spin orbital is given to it as an α orbital.
     interleaved = {
         tuple(ffsim.FermionAction(creates, False, 2 * orbital + spin) for creates, spin, orbital in term): weight
-        for term, weight in ffsim.fermion_operator(data.hamiltonian).items()
+        for term, weight in ffsim.fermion_operator(operator).items()
         if abs(weight) > 1e-12
     }
-    qubits = 2 * data.norb
+    qubits = 2 * orbitals
     wide = ffsim.qiskit.jordan_wigner(ffsim.FermionOperator(interleaved), norb=qubits).simplify(1e-10)
     strings = PauliList.from_symplectic(wide.paulis.z[:, :qubits], wide.paulis.x[:, :qubits])
-    return sum(data.nelec), SparsePauliOp(strings, wide.coeffs)
+    return SparsePauliOp(strings, wide.coeffs)

@@ -32,7 +32,7 @@ def pauli_terms(observable: SparseObservable) -> tuple[np.ndarray, np.ndarray]:
     """The letters and complex coefficients of an observable's terms, with projectors expanded."""
     if (is_projector := np.asarray(observable.bit_terms) > 3).any():
         counts = np.diff(np.cumsum([0, *is_projector])[np.asarray(observable.boundaries, dtype=np.intp)])
-        way_out = "For the probability of a bit string, use VariationalState.probabilities or fidelity."
+        way_out = "For the probability of a bit string, use qshift.Projector(circuit that prepares it)."
         check_size(sum(2**n for n in counts.tolist()), "a projector as Pauli terms", way_out, _MOST_PROJECTOR_TERMS)
         observable = observable.as_paulis()
     lengths: np.ndarray = np.diff(np.asarray(observable.boundaries, dtype=np.intp))
