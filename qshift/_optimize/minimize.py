@@ -6,17 +6,18 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 
+from .._circuit.model import Model
 from .._circuit.parameters import PointLike
 from .._common.errors import InputError, InputTypeError, noting_caveats, positive_number, whole_number
 from .._common.progress import progress_bar
 from .._expectation import Expectation
 from .._journal.requests import Question
 from .._pipeline.replay import SAME_ANGLE, rule_in_words, shots_in_words
-from .._pipeline.setup import Connection, setup_of
+from .._pipeline.setup import Connection, Measurable, setup_of
 from .._quantities.state import StateSetup
 from .._rules.parameter_shift import DEFAULT_RULE, Rule
 from .._shots.forms import ShotBudget, checked_shots
@@ -175,10 +176,15 @@ def _metric(
         return Metric(StateSetup(setup.model, connection, setup.light_cones), approximation)
     if not isinstance(source := f if state is None else state, VariationalState):
         raise InputTypeError(f"state must be a qshift.VariationalState, not {type(state).__name__}.")
+    others = f.parameters[setup_of(cast(Measurable[Any], f)).model.circuit.num_parameters :]  # The observables'.
     for name in ("parameters", "wrt"):
-        if [p.name for p in getattr(source, name)] != [p.name for p in getattr(f, name)]:
+        if [p.name for p in getattr(source, name)] != [p.name for p in getattr(f, name) if p not in others]:
             raise InputError(f"state and f differ in their {name}. Build both from one circuit, with the same wrt=.")
-    return Metric(setup_of(source), approximation)
+    own = setup_of(source)
+    if not others:
+        return Metric(own, approximation)
+    model = Model(own.model.circuit, [p.name for p in f.wrt], (*source.parameters, *others))
+    return Metric(StateSetup(model, own.connection, own.light_cones), approximation)
 
 
 @dataclass(frozen=True)

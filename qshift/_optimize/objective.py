@@ -91,6 +91,11 @@ class Objective:
         """The least budget that runs every circuit of a step."""
         return sum(experiment.shots.fewest(self.count) for experiment, _ in self._requests(StepShots(2)))
 
+    @property
+    def ample_shots(self) -> int:
+        """The most that any run needs so as to have no bias, as a CVaR's does to fill its tail."""
+        return self.derivatives((0,)).shots.ample
+
     def can_draw(self, total: int) -> bool:
         """Whether a budget pays for a random draw of a step's circuits, and for one of the last value's."""
         experiments = [self.derivatives((0,)), *(experiment for experiment, _ in self._requests(StepShots(2)))]

@@ -196,6 +196,8 @@ class Adaptive(Pacing):
             circuits = method.price(StepShots(_MOST_SHOTS, with_curvature=self._ratio <= 1)) / _MOST_SHOTS
             worthwhile = _least_worth_a_job(overhead * method.requests, budget) / max(circuits, 1)
             self._shots, self._growth = float(np.clip(worthwhile, _FIRST_SHOTS, self._most)), _PRICED_GROWTH
+        self._shots = max(self._shots, objective.ample_shots)
+        self._most = max(self._most, self._shots)
         self._signal: float | None = None
         self._curvature_at: tuple[np.ndarray, float] | None = None
 

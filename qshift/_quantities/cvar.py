@@ -14,6 +14,7 @@ from .._circuit.coefficients import with_expressions
 from .._circuit.model import Model
 from .._common.errors import InputError, InputTypeError, UnsupportedCircuitError
 from .._journal.subjects import Description
+from .._measurement.sampler import SamplerReadout
 from .._measurement.tails import MOST_EXACT_BITS, Tail, TailReadout
 from .._operators.observables import Terms, analyse_observables, check_width
 from .._operators.paulis import pauli_sum
@@ -123,8 +124,11 @@ class TailMean(Distribution):
     def topic(self) -> Topic:
         return Topic(("cvar",), self.rule, self.request)
 
-    def readout(self) -> TailReadout:
-        return TailReadout(self.setup.compiler, self.scheme(()), self.wires, self.setup.tail)
+    def readout(self) -> SamplerReadout:
+        compiler, scheme = self.setup.compiler, self.scheme(())
+        if not scheme.evaluations:  # No slope needs a quantile.
+            return SamplerReadout(compiler, scheme, [])
+        return TailReadout(compiler, scheme, self.wires, self.setup.tail)
 
     def from_states(self) -> FromStates | None:
         return super().from_states() if len(self.wires) <= MOST_EXACT_BITS else None
@@ -134,7 +138,8 @@ class TailMean(Distribution):
 
     def evaluations(self) -> int:
         """Those of the slopes, and the point itself."""
-        return super().evaluations() + (0 not in map(len, self.request.indices or [[0] * self.request.orders[0]]))
+        count, has_value = super().evaluations(), (self.request.entries < 0).all(axis=1).any()
+        return count + int(count > 0 and not has_value)
 
     def _by_sweeps(self, exact: ExactOutputs) -> FromStates | None:
         request, step = self.request, max(1, _CHANCES_AT_ONCE >> len(self.wires))

@@ -97,8 +97,10 @@ class Shifting:
 
 def count_evaluations(request: Request, variables: Variables, in_cone: np.ndarray, terms: Terms | None = None) -> int:
     """The evaluations of a scheme up to order 2, found quickly and at any size. A distribution has no terms."""
+    if terms is not None and not terms.weights.nnz:
+        return 0
     if not request.orders[-1]:
-        return int(request.size > 0 and (terms is None or terms.weights.nnz > 0))
+        return int(request.size > 0)
     return int(Shifting.cheapest(request, variables, in_cone, terms).evaluations)
 
 

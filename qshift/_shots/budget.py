@@ -135,10 +135,14 @@ class Budgeter:
         if not (ample := self.readout.ample_shots).any():
             return noise
         wanted = ample * min(1, total / self.ample)
-        noise = np.maximum(noise, (ample > 0) * (np.finfo(float).eps * noise.max() or 1.0))
+        # What such a run passes on to the others comes in rare, large steps, which earlier shots can have missed. So
+        # it keeps the share that it was expected to have beside them.
+        seen, expected = ((each * (ample == 0)).sum(axis=1, keepdims=True) for each in (noise, self.expected))
+        multiple = np.divide(seen, expected, np.zeros(seen.shape), where=expected > 0)
+        noise = np.maximum(noise, (ample > 0) * np.maximum(multiple, np.finfo(float).eps) * self.expected)
         for _ in range(_LIFTS):
             shots = effort(noise) * np.sqrt(noise / self.allocator.bases)
-            noise = noise * np.divide(wanted, shots, np.ones(noise.shape), where=shots < wanted)
+            noise = noise * np.divide(wanted, shots, np.ones(noise.shape), where=(shots > 0) & (shots < wanted))
         return noise
 
     def seen(self, readings: Readings) -> np.ndarray:

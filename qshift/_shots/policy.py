@@ -134,6 +134,11 @@ class ShotPolicy:
         ample = self._budgeter(readout, count).ample if readout.ample_shots.any() else 0
         return max(times * self._least(readout, count), ample)
 
+    @property
+    def ample(self) -> int:
+        """The most shots that any run should get whatever its weight."""
+        return int(self._readout.ample_shots.max(initial=0))
+
     @cached_property
     def _budget_gain(self) -> float:
         if self._is_empty(1):

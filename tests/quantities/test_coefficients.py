@@ -156,6 +156,12 @@ def test_minimize_finds_a_geometry_with_its_state(method):
     np.testing.assert_allclose(result.x, [np.pi, 1], atol=0.02)
 
 
+def test_a_state_for_the_metric_needs_only_the_circuits_parameters():
+    f = qshift.Expectation(built := circuit(), {"IZ": R, "II": R**2}, estimator=StatevectorEstimator(), wrt=[R, A])
+    state = qshift.VariationalState(built, wrt=A)
+    assert qshift.minimize(f, [2.0, 0.1, 1.0], "natural-gradient", state=state).fun == pytest.approx(-0.25)
+
+
 @pytest.mark.parametrize(
     ("observable", "message"),
     [
