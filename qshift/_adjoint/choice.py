@@ -21,20 +21,18 @@ _STATES = 4  # A Hessian needs so many, which may fill half of the memory.
 
 
 def can_sweep(circuit: Subcircuit, variables: KernelVariables) -> bool:
-    """Whether the kernel can hold a subcircuit, and no matrix product state would be cheaper."""
-    if not can_hold(circuit, variables):
+    """Whether the states fit, no matrix product state would be cheaper, and no opaque gate is differentiated."""
+    if not states_fit(circuit) or any(variables.moves(gate) for gate in circuit.gates if gate.name == "opaque"):
         return False
     return len(circuit.wires) <= KERNEL_QUBITS or isinstance(pure_engine(circuit, KERNEL_QUBITS), AerStatevectorEngine)
 
 
-def can_hold(circuit: Subcircuit, variables: KernelVariables) -> bool:
-    """Whether the states fit, and no opaque gate is differentiated."""
-    width = len(circuit.wires)
-    if width > (KERNEL_QUBITS if circuit.has_opaque_gates else _MOST_QUBITS):
-        return False
-    if any(variables.moves(gate) for gate in circuit.gates if gate.name == "opaque"):
-        return False
-    return width <= KERNEL_QUBITS or _STATES * 16 * 2**width <= physical_memory() // 2
+def states_fit(circuit: Subcircuit) -> bool:
+    """Whether the kernel can hold the states of a sweep."""
+    if (width := len(circuit.wires)) <= KERNEL_QUBITS:
+        return True
+    is_allowed = width <= _MOST_QUBITS and not circuit.has_opaque_gates
+    return is_allowed and _STATES * 16 * 2**width <= physical_memory() // 2
 
 
 def choose_sweeps(

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .._circuit.gates import IDLE
 from .._circuit.light_cones import Subcircuit
+from .._circuit.matrix_gates.derivatives import GateWithTangents
 from .._circuit.model import Model
 from .._common.defaults import CURRENT
 from .._rules.requests import Request
@@ -21,13 +22,12 @@ from .._simulator.engines.statevector import statevector_seconds
 from .._simulator.kernel.fusion import Fused
 from .._simulator.tensor_networks.amplitude import AllZeros, all_zeros_network
 from .amplitudes import CircuitStates, GivenState
-from .choice import can_hold
+from .choice import states_fit
 from .inner_products import StatePairs
 from .network_space import network_sweeps
 from .outputs import ExactOutputs
 from .projector_space import ProjectorSpace
 from .sweeps import AdjointSweeps, Contribution
-from .variables import KernelVariables
 
 _ALWAYS_STATES = 16  # Qubits.
 _PASSES = (1, 4)  # Over the state, for a value and for a gradient.
@@ -50,7 +50,7 @@ class ExactOverlap(ExactOutputs):
         else:
             gates = [gate for side in (model, target) for gate in side.compact.gates if gate.name not in IDLE]
             self._qubits = sorted({qubit for gate in gates for qubit in gate.qubits})
-            self._target, self._fits = CircuitStates(target, self._qubits), self._can_hold(model, target)
+            self._target, self._fits = CircuitStates(target, self._qubits), all(map(self._can_hold, (model, target)))
             is_undone = model.is_pure and bool(target.compact.is_slot.any())
             if is_undone or (model.is_pure and len(self._qubits) > _ALWAYS_STATES):
                 joined = _followed_by_inverse(model, target)
@@ -87,9 +87,12 @@ class ExactOverlap(ExactOutputs):
     def _pairs(self) -> StatePairs:
         return StatePairs(CircuitStates(self._circuit, self._qubits), self._target, len(self._model.axes))
 
-    def _can_hold(self, *models: Model) -> bool:
-        sides = (model.compact for model in models)
-        return all(s.is_pure and can_hold(Subcircuit(s.gates, self._qubits), KernelVariables(s)) for s in sides)
+    def _can_hold(self, model: Model) -> bool:
+        """Whether a state is pure and fits, and all its slopes are those of rotations."""
+        model = model.compact
+        opaque = [gate for gate in model.gates if gate.name == "opaque" and not isinstance(gate, GateWithTangents)]
+        has_slopes = not any(model.is_slot[list(gate.angles)].any() for gate in opaque)
+        return model.is_pure and has_slopes and states_fit(Subcircuit(model.gates, self._qubits))
 
     def _quicker_network(self, joined: Model, swept: Model) -> AllZeros | None:
         """The network of the joined circuits, if it is quicker than the state of the one that would be swept."""

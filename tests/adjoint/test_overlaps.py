@@ -114,9 +114,6 @@ def test_generated_circuits(seed, monkeypatch):
     grid = np.array([[*(first.u + a), *(second.u + b)] for a in (1e-3, 0) for b in (2e-3, 0)])
     for columns in ([4, 0, 1, 2, 3, 5], [2, 0], [3, 5]):
         exact, _ = overlap_of(first.circuit, second.circuit, [every[k] for k in columns])
-        if not exact.serves_products:  # Some matrix gates have no form as rotations, and need shifts.
-            assert any(Model(case.circuit, None).rewritten(CURRENT).has_opaque_slots for case in (first, second))
-            continue
         is_twice = first.has_second_order and second.has_second_order
         reference = value, gradient[columns], hessian[np.ix_(columns, columns)] if is_twice else None
         check_every_form(exact, u * units, reference, units[columns])
