@@ -15,76 +15,69 @@ from .._simulator.engines.engine import physical_memory
 from .._simulator.threads import in_turn
 from .amplitudes import CircuitStates, GivenState, shared_places
 
-# Complex numbers. The targets of one tile are kept while the circuit's states pass by in smaller ones.
+# Complex numbers. A band of targets is kept while the circuit's states pass by in smaller tiles.
 _KEPT_NUMBERS, _PASSING_NUMBERS = 2**25, 2**22
 _LONGEST_SIDE = 512
 _CYCLES_PER_PRODUCT, _CYCLES_PER_TILE = 0.7, 1_000_000
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, whose powers spread bits well.
 
 
 class StatePairs:
-    """The states of a circuit and of a target, with tangents by m parameters."""
+    """The states of a circuit, which are the kets, and those of a target, with tangents by m parameters."""
 
     def __init__(self, kets: CircuitStates, targets: CircuitStates | GivenState, m: int) -> None:
         self._kets, self._targets, self._m = kets, targets, m
 
     def overlaps(self, points: np.ndarray, order: int, to_beat: float) -> list[np.ndarray] | None:
         """The overlaps ``(P,)`` and at order 1 their gradients; or ``None`` if that takes so many cycles or more."""
-        ket_data, ket_of = _distinct(points[:, self._kets.columns])
-        target_data, target_of = _distinct(points[:, self._targets.columns])
+        ket_data, ket_of = _distinct(points.take(self._kets.columns, axis=1))
+        target_data, target_of = _distinct(points.take(self._targets.columns, axis=1))
         if len(ket_data) + len(target_data) > len(points) or (sides := self._sides_of_a_tile(order)) is None:
             return None
         width, height = sides
         band_of = target_of // height
         # A band of targets meets only the kets that some point pairs it with.
-        met, meeting_of = np.unique(band_of * len(ket_data) + ket_of, return_inverse=True)
+        met, meeting_of = _numbered(band_of * len(ket_data) + ket_of)
         products = len(met) * min(height, len(target_data)) * self._products(order)
         making = len(met) * self._kets.cycles(order) + len(target_data) * self._targets.cycles(order)
         if making + _CYCLES_PER_PRODUCT * products + _CYCLES_PER_TILE * (len(met) // width + 1) >= to_beat:
             return None
-        results = [np.empty(len(points)), np.zeros((len(points), self._m))][: order + 1]
+        results = [np.empty((len(points), *[self._m] * each)) for each in range(order + 1)]
 
         def fill_band(band: np.ndarray) -> None:
             top, left = band_of[band[0]] * height, meeting_of[band].min()
-            bras = self._targets.at(target_data[top : top + height], order)[..., self._places[1]]
-            np.conjugate(bras, out=bras)
+            targets = self._targets.at(target_data[top : top + height], order)[..., self._places[1]]
 
             def fill_tile(rows: np.ndarray) -> None:
                 first, last = meeting_of[rows].min(), meeting_of[rows].max()
                 kets = self._kets.at(ket_data[met[first : last + 1] % len(ket_data)], order)[..., self._places[0]]
-                self._fill(results, rows, bras, kets, target_of[rows] - top, meeting_of[rows] - first)
+                pairs = (target_of[rows] - top) * len(kets) + meeting_of[rows] - first
+                for result, table in zip(results, self._tables(targets, kets, order), strict=True):
+                    result[rows] = table.reshape(len(targets) * len(kets), *table.shape[2:]).take(pairs, axis=0)
 
             in_turn(fill_tile, [band[tile] for tile in groups_of((meeting_of[band] - left) // width)])
 
         in_turn(fill_band, groups_of(band_of))
         return results
 
-    def _fill(
-        self,
-        results: list[np.ndarray],
-        rows: np.ndarray,
-        bras: np.ndarray,
-        kets: np.ndarray,
-        i: np.ndarray,
-        j: np.ndarray,
-    ) -> None:
-        """Store some rows of the results, each of which pairs a bra i with a ket j."""
-        by_kets = _products(bras[:, 0], kets)[i, j]
-        amplitudes = by_kets[:, :1]
-        results[0][rows] = _real_product(amplitudes, amplitudes)[:, 0]
-        if len(results) > 1:
-            slopes = np.zeros((len(rows), self._m))
-            slopes[:, self._kets.axes] = _real_product(2 * amplitudes, by_kets[:, 1:])
-            if len(self._targets.axes):
-                slopes[:, self._targets.axes] += _real_product(2 * amplitudes, _products(kets[:, 0], bras)[j, i, 1:])
-            results[1][rows] = slopes
+    def _tables(self, targets: np.ndarray, kets: np.ndarray, order: int) -> list[np.ndarray]:
+        """The overlap of each target with each ket, and at order 1 its gradient."""
+        by_kets = _half_slopes(targets[:, 0], kets)
+        if not order:
+            return [by_kets[..., 0]]
+        slopes = np.zeros((len(targets), len(kets), self._m))
+        slopes[..., _as_slice(self._kets.axes)] = by_kets[..., 1:]
+        if len(self._targets.axes):
+            is_symmetric = np.array_equal(targets[-1], kets[-1]) and np.array_equal(targets, kets)
+            by_targets = by_kets if is_symmetric else _half_slopes(kets[:, 0], targets)
+            slopes[..., _as_slice(self._targets.axes)] += by_targets[..., 1:].swapaxes(0, 1)
+        slopes *= 2
+        return [by_kets[..., 0], slopes]
 
     def _sides_of_a_tile(self, order: int) -> tuple[int, int] | None:
         """How many kets and how many targets are held at once; or ``None`` if even one of each is too large."""
-        kept = min(_KEPT_NUMBERS, physical_memory() // 256)
-        ket, target = (
-            max(side.numbers(order), _LONGEST_SIDE * (1 + order * len(side.axes)))
-            for side in (self._kets, self._targets)
-        )
+        kept, table = min(_KEPT_NUMBERS, physical_memory() // 256), _LONGEST_SIDE * (1 + order * self._m)
+        ket, target = max(self._kets.numbers(order), table), self._targets.numbers(order)
         if max(ket, target) > kept:
             return None
         return min(max(1, _PASSING_NUMBERS // ket), _LONGEST_SIDE), min(kept // target, _LONGEST_SIDE)
@@ -98,16 +91,31 @@ class StatePairs:
         return shared_places(self._kets.basis, self._targets.basis)
 
 
-def _products(states: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Each of N states times each of M others and their tangents, in one matrix product: shape ``(N, M, rows)``."""
-    count, rows, size = others.shape
-    return np.asarray(states @ others.reshape(count * rows, size).T).reshape(len(states), count, rows)
+def _half_slopes(bras: np.ndarray, kets: np.ndarray) -> np.ndarray:
+    """|a|² and then each Re(ā·∂a), for N bras that stand still and M kets with tangents: shape ``(N, M, rows)``."""
+    count, rows, size = kets.shape
+    products = (bras.conj() @ kets.reshape(count * rows, size).T).reshape(len(bras), count, rows)
+    products *= products[..., :1].conj()
+    return np.asarray(products.real)
 
 
-def _real_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Re(first* · second)."""
-    return np.asarray(first.real * second.real + first.imag * second.imag)
+def _as_slice(places: np.ndarray) -> np.ndarray | slice:
+    """Consecutive places as a slice, which is quicker."""
+    return slice(places[0], places[-1] + 1) if len(places) and (np.diff(places) == 1).all() else places
 
 
 def _distinct(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return distinct_rows(data)
+    """``distinct_rows``, which is five times quicker by way of a hash of each row, unless two hashes collide."""
+    words = data.view(np.uint64)
+    hashes, numbers = _numbered((words ^ words >> np.uint64(32)) @ np.full(data.shape[1], _GOLDEN).cumprod())
+    examples = np.empty(len(hashes), dtype=np.intp)
+    examples[numbers] = np.arange(len(data))
+    rows = data[examples]
+    return (rows, numbers) if np.array_equal(rows.take(numbers, axis=0), data) else distinct_rows(data)
+
+
+def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys in ascending order, and the place of each key among them."""
+    ordered = np.sort(keys)
+    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    return distinct, np.searchsorted(distinct, keys)

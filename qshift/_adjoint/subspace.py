@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -34,20 +35,30 @@ _Plane = tuple[int, float, np.ndarray]
 
 
 class Subspace:
-    """A ``Space`` that keeps real amplitudes for some basis states. Its readings are observables, not single terms."""
+    """A ``Space`` that keeps real amplitudes for some basis states. Its readings are observables, not single terms.
 
-    def __init__(self, planes: list[_Plane], matrices: sparse.csr_array) -> None:
+    With no matrices it reads its amplitudes: a sweep's weights are then a vector t in the kernel's blocks, and its
+    observable is |t⟩⟨t|.
+
+    Attributes:
+        numbers: That of each of its states in the full space.
+    """
+
+    def __init__(self, planes: list[_Plane], numbers: np.ndarray, matrices: sparse.csr_array | None) -> None:
+        self.numbers, size, projects = numbers, len(numbers), matrices is None
+        matrices = sparse.csr_array((0, size)) if matrices is None else matrices
         first_use = {variable: k for k, (variable, _, _) in reversed(list(enumerate(planes))) if variable != FIXED}
         columns = {variable: column for column, variable in enumerate(sorted(first_use, key=first_use.__getitem__))}
         self.variables = np.array(list(columns), dtype=np.intp)
         self.first_use = np.array([*sorted(first_use.values()), len(planes)], dtype=np.int64)
         ends = np.cumsum([0, *(len(pairs) for _, _, pairs in planes)])
         rows = [(columns.get(variable, FIXED), *ends[k : k + 2], rate) for k, (variable, rate, _) in enumerate(planes)]
-        pairs, size = np.concatenate([pairs for _, _, pairs in planes]), matrices.shape[1]
+        pairs = np.concatenate([pairs for _, _, pairs in planes])
         self._room = 16 * size + 2 * len(planes) + 16  # Kets, bras, a cosine and a sine for each plane, and scratch.
         entries = matrices.indptr.astype(np.int64), matrices.indices.astype(np.uint32), matrices.data
-        self._records = np.array(rows, PLANE), pairs.astype(np.uint32), *entries, size
-        self.readings, self.tangents = matrices.shape[0] // size, 7  # The eighth lane holds the state.
+        self._records = np.array(rows, PLANE), pairs.astype(np.uint32), *entries, projects, size
+        self.readings = 16 * -(-size // 8) if projects else matrices.shape[0] // size
+        self.tangents = 7  # The eighth lane holds the state.
         self.cycles, self.reading_cycles = 3 * len(pairs) + 100 * len(planes), 2 * matrices.nnz
 
     @classmethod
@@ -58,7 +69,13 @@ class Subspace:
             return None
         planes, states, places = found
         matrices = _matrices(term_records(fused, letters), weights.toarray(), states, places)
-        return None if matrices is None else cls(planes, matrices)
+        return None if matrices is None else cls(planes, states, matrices)
+
+    @classmethod
+    def of_amplitudes(cls, fused: Fused) -> Self | None:
+        """The subspace that reads its amplitudes, on the same conditions."""
+        found = _explore(fused) if fused.width <= _MOST_BITS else None
+        return None if found is None else cls(*found[:2], None)
 
     def sweep(
         self,

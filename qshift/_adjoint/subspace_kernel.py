@@ -95,6 +95,19 @@ def _add_product(
     store(out, 0, overlaps)
 
 
+@helper
+def _project(target: Pointer, size: int, kets: Pointer, bras: Pointer, out: Pointer) -> None:
+    """Make the bras Re |t⟩⟨t|ket⟩, for a complex vector t in blocks, and store each |⟨t|ket⟩|²."""
+    real = imaginary = splat(0.0)
+    for row in range(size):
+        place, ket = 2 * row - (row & 7), load(kets, 8 * row)
+        real, imaginary = real + splat(target[place]) * ket, imaginary + splat(target[place + 8]) * ket
+    for row in range(size):
+        place = 2 * row - (row & 7)
+        store(bras, 8 * row, splat(target[place]) * real + splat(target[place + 8]) * imaginary)
+    store(out, 0, real * real + imaginary * imaginary)
+
+
 @entry_point
 def run_sweeps(
     planes: np.ndarray,
@@ -102,6 +115,7 @@ def run_sweeps(
     starts: np.ndarray,
     sources: np.ndarray,
     entries: np.ndarray,
+    projects: bool,
     size: int,
     mode: int,
     values: np.ndarray,
@@ -131,7 +145,11 @@ def run_sweeps(
             if _set_rates(plane, along, tangents, variables, lanes):
                 _add_tangents(plane, pairs, kets, lanes, 1.0)
 
-        for reading in range(weights.shape[2]):
+        if projects:
+            target = at(weights, (point % len(weights) * out.shape[1] + observable) * weights.shape[2])
+            _project(target, size, kets, bras, lanes)
+            found[variables] = lanes[0]
+        for reading in range(0 if projects else weights.shape[2]):
             weight = 1.0 if mode == READINGS else weights[point % len(weights), observable, reading]
             if weight != 0:
                 _add_product(

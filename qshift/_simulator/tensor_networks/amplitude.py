@@ -6,6 +6,7 @@ No state is normalized and nothing large is subtracted, so a tiny probability ke
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,14 +15,22 @@ import numpy as np
 from qiskit.circuit.library import RZZGate
 
 from ..._circuit.gates import IDLE, PAULI_ROTATIONS, Gate, turn_gates
+from ..._circuit.light_cones import Subcircuit
 from ..engines.qubit_order import lines
+from ..engines.statevector import KERNEL_QUBITS
 from .contraction import MOST_ENTRIES, Networks, NetworkSum
 from .elimination import SEARCH_SECONDS, eliminating_tree
 from .sandwich import ZERO, Legs
 from .tensors import CONSTANT, GateTensor, Pool, has_tensor
 from .tree import Tree, in_sequence
 
-_VALUES_TO_REPAY = 100  # A search is made if it takes less time than so many values by the best way in hand.
+FEWEST_QUBITS = 17
+"""On fewer, states are always taken."""
+
+_SECONDS_PER_AMPLITUDE = 1.5e-10  # For each gate, once they are fused.
+# A search must take less time than so many values from states, or else than so many from a network that is in hand.
+_VALUES_TO_REPAY, _VALUES_TO_IMPROVE = 20, 300
+_GATES_THAT_DOUBLE = 100  # The time of a tree decomposition for each gate grows with their number.
 _FACTORS = 2  # Scalars that stand before the gates, so that even no gates make a product.
 
 
@@ -56,14 +65,27 @@ def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray(product)
 
 
+def state_seconds(circuit: Subcircuit) -> float:
+    """Roughly how long the kernel takes for the state, which a network must beat."""
+    return float(_SECONDS_PER_AMPLITUDE * len(circuit.gates) * 2 ** len(circuit.wires))
+
+
+def network_for_pub(cone: Subcircuit, read: Sequence[int]) -> AllZeros | None:
+    """The network for the chance that some wires all read 0, if those are all of a cone's and states are slower."""
+    if len(cone.wires) < FEWEST_QUBITS or set(cone.wires) != set(read):
+        return None
+    return all_zeros_network(cone.gates, state_seconds(cone) if len(cone.wires) <= KERNEL_QUBITS else math.inf)
+
+
 def all_zeros_network(gates: Sequence[Gate], to_beat: float) -> AllZeros | None:
     """The quickest network that is found for some gates, if its value takes less than so many seconds."""
     gates = [gate for gate in gates if gate.name not in IDLE]
-    if not all(map(has_tensor, gates)) or SEARCH_SECONDS * len(gates) > _VALUES_TO_REPAY * to_beat:
+    if not all(map(has_tensor, gates)) or 2 * SEARCH_SECONDS * len(gates) > _VALUES_TO_REPAY * to_beat:
         return None
     found = [(each, tree) for each, tree in _along_lines(gates) if tree.entries <= MOST_ENTRIES]
-    in_hand = min([to_beat, *(tree.seconds for _, tree in found)])
-    if SEARCH_SECONDS * len(gates) < _VALUES_TO_REPAY * in_hand:
+    in_hand = min((tree.seconds for _, tree in found), default=math.inf)
+    affordable = _VALUES_TO_IMPROVE * in_hand if in_hand < to_beat else _VALUES_TO_REPAY * to_beat
+    if SEARCH_SECONDS * len(gates) * (1 + len(gates) / _GATES_THAT_DOUBLE) < affordable:
         tree = eliminating_tree(_legs(_tensors(gates)))
         found += [(gates, tree)] if tree is not None and tree.entries <= MOST_ENTRIES else []
     best = min(found, key=lambda option: option[1].seconds, default=None)
