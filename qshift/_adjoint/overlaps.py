@@ -85,7 +85,7 @@ class ExactOverlap(ExactOutputs):
         m = len(self._model.axes)
         hessian = {row: self.hessian_product(points, np.eye(1, m, row).repeat(len(points), axis=0)) for row in rows}
         lower = self.tensors(points, Request(m, (0, 1))) if min(map(len, indices)) < 2 else []
-        found = [hessian[at[0]][..., at[1]] if len(at) == 2 else lower[len(at)][(..., *at)] for at in indices]
+        found = [hessian[at[0]][..., at[1]] if len(at) == 2 else lower[len(at)].T[at].T for at in indices]
         return np.stack(found, axis=-1)
 
     def _in_pairs(self, points: np.ndarray, order: int) -> list[np.ndarray] | None:

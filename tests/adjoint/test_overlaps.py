@@ -105,7 +105,9 @@ def pure_case(rng):
 
 
 @pytest.mark.parametrize("seed", [*range(3), *(pytest.param(k, marks=pytest.mark.slow) for k in range(3, 25))])
-def test_generated_circuits(seed, monkeypatch):
+def test_generated_circuits(seed, monkeypatch, request):
+    if seed % 3 == 2:
+        request.getfixturevalue("networks")
     rng = np.random.default_rng(seed)
     first = pure_case(rng)
     monkeypatch.setattr("tests.circuit.generated.ParameterVector", lambda _, size: ParameterVector("y", size))
@@ -169,7 +171,9 @@ def test_a_target_that_shares_parameters(seed):
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 6))])
 def test_each_kind_of_tree_contracts_every_gate(seed, tree, networks, monkeypatch):
     along_lines = amplitude._along_lines
-    monkeypatch.setattr(amplitude, "_along_lines", lambda gates: [list(along_lines(gates))[-tree]] if tree < 2 else [])
+    monkeypatch.setattr(
+        amplitude, "_along_lines", lambda *given: [list(along_lines(*given))[-tree]] if tree < 2 else []
+    )
     monkeypatch.setattr(amplitude, "_VALUES_TO_IMPROVE", 0)
     rng, (a, b) = np.random.default_rng(seed), ParameterVector("p", 2)
     exact = check_against_statevector(mixed_gates(rng, 4, [a, b], 5), mixed_gates(rng, 4, [b], 5))
@@ -264,6 +268,24 @@ def test_a_matrix_gate_whose_data_differ_between_points():
         gradients, hessians = exact.tensors(points, Request(1, (1, 2)))
         wanted = [along(function, x, np.eye(3)[0]) for x in points]
         assert_allclose(np.column_stack([gradients.ravel(), hessians.ravel()]), wanted, atol=1e-8)
+
+
+def test_a_matrix_gate_has_a_gradient_and_refuses_a_hessian():
+    t, circuit, target = Parameter("t"), QuantumCircuit(1), QuantumCircuit(1)
+    circuit.ry(t, 0)
+    target.append(MatrixOnly([random_hermitian(2, seed=k).data for k in range(2)], t), [0])
+    f, x = qshift.Expectation(circuit, qshift.Projector(target)), np.array([0.4])
+    assert_allclose(f.gradient(x).value, along(by_statevector(circuit, target, [t]), x, 1)[0])
+    with pytest.raises(qshift.QShiftError, match="has only a matrix"):
+        f.hessian(x)
+
+
+def test_the_inverse_undoes_a_prepared_complex_state():
+    t, circuit, target = Parameter("t"), QuantumCircuit(2), QuantumCircuit(2)
+    circuit.rxx(t, 0, 1)
+    target.initialize(random_statevector(4, seed=0))
+    target.crx(t, 1, 0)
+    check_against_statevector(circuit, target)
 
 
 def test_the_inverse_undoes_a_trotter_step():

@@ -82,27 +82,30 @@ def all_zeros_network(gates: Sequence[Gate], to_beat: float) -> AllZeros | None:
     gates = [gate for gate in gates if gate.name not in IDLE]
     if not all(map(has_tensor, gates)) or 2 * SEARCH_SECONDS * len(gates) > _VALUES_TO_REPAY * to_beat:
         return None
-    found = [(each, tree) for each, tree in _along_lines(gates) if tree.entries <= MOST_ENTRIES]
+    pool = Pool(gates, 1)  # The search needs only the shapes of its tensors.
+    found = [(each, tree) for each, tree in _along_lines(gates, pool) if tree.entries <= MOST_ENTRIES]
     in_hand = min((tree.seconds for _, tree in found), default=math.inf)
     affordable = _VALUES_TO_IMPROVE * in_hand if in_hand < to_beat else _VALUES_TO_REPAY * to_beat
     if SEARCH_SECONDS * len(gates) * (1 + len(gates) / _GATES_THAT_DOUBLE) < affordable:
-        tree = eliminating_tree(_legs(_tensors(gates)))
+        tree = eliminating_tree(_legs(list(map(pool.gate, gates))))
         found += [(gates, tree)] if tree is not None and tree.entries <= MOST_ENTRIES else []
     best = min(found, key=lambda option: option[1].seconds, default=None)
     return AllZeros(*best) if best is not None and best[1].seconds < to_beat else None
 
 
-def _along_lines(gates: list[Gate]) -> Iterator[tuple[list[Gate], Tree]]:
+def _along_lines(gates: list[Gate], pool: Pool) -> Iterator[tuple[list[Gate], Tree]]:
     """Trees that pass along a line of the qubits, and hold the indices that cross one cut.
 
     A run of gates on two qubits puts two indices on a cut, however long it is. A single coupling needs only one.
     """
     qubits = sorted({qubit for gate in gates for qubit in gate.qubits})
+    distinct_lines = dict.fromkeys(map(tuple, lines(gates, qubits) if qubits else [[]]))
     for each, joins_pairs in ((gates, True), (list(_with_diagonal_couplings(gates)), False)):
-        legs = _legs(tensors := _tensors(each))
-        for line in dict.fromkeys(map(tuple, lines(gates, qubits) if qubits else [[]])):
+        legs = _legs(tensors := list(map(pool.gate, each)))
+        for line in distinct_lines:
             runs = _runs(tensors, {qubit: site for site, qubit in enumerate(line)}, joins_pairs)
-            yield each, Tree(legs, in_sequence([*range(_FACTORS), *runs], len(legs)))
+            if 2 ** _widest_cut(legs, runs) <= MOST_ENTRIES:
+                yield each, Tree(legs, in_sequence([*range(_FACTORS), *runs], len(legs)))
 
 
 def _runs(tensors: list[GateTensor], site_of: dict[int, int], joins_pairs: bool) -> list[list[int]]:
@@ -114,7 +117,7 @@ def _runs(tensors: list[GateTensor], site_of: dict[int, int], joins_pairs: bool)
         run = latest.get(qubits[0])
         is_next = run is not None and all(latest.get(qubit) is run for qubit in qubits)
         if run is None or not is_next or not (joins_pairs or (len(qubits) == 1 and run[0] == site)):
-            runs.append(run := (site, []))
+            runs.append(run := (site, list[int]()))
             latest.update(dict.fromkeys(qubits, run))
         run[1].append(number)
     return [numbers for _, numbers in sorted(runs)]
@@ -132,8 +135,11 @@ def _with_diagonal_couplings(gates: list[Gate]) -> Iterator[Gate]:
             yield gate
 
 
-def _tensors(gates: Sequence[Gate]) -> list[GateTensor]:
-    return list(map(Pool(gates, 1).gate, gates))
+def _widest_cut(legs: list[Legs], runs: list[list[int]]) -> int:
+    """The most indices that are held between two runs."""
+    uses = [(index, step) for step, run in enumerate(runs) for number in run for index in legs[number] if index != ZERO]
+    opened, closed = (np.bincount(list(dict(each).values()), minlength=len(runs)) for each in (uses[::-1], uses))
+    return int(np.cumsum(opened - closed).max(initial=0))
 
 
 def _legs(tensors: Sequence[GateTensor]) -> list[Legs]:
