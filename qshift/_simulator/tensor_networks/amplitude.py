@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,11 @@ class AllZeros(NetworkSum):
         self._factor, self._weight = pool.add({CONSTANT: np.ones(1)}), pool.weights[0]
         starts = [self._factor, pool.one, *(pool.gate(gate).ket for gate in gates)]
         super().__init__(pool, [Networks(tree, np.array([starts]), None)])
+
+    @cached_property
+    def parts(self) -> list[NetworkSum]:
+        """Itself alone, since the square of an amplitude is no sum over networks."""
+        return [self]
 
     def _run(self, pool: np.ndarray, goes_back: bool, only_moved: bool) -> tuple[np.ndarray, np.ndarray]:
         """w·|a|², and its slopes 2w·ā·∂a. The kernel returns real parts, but the slope by the factor is a itself."""
