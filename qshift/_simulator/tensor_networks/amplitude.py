@@ -6,22 +6,32 @@ No state is normalized and nothing large is subtracted, so a tiny probability ke
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from qiskit.circuit.library import RZZGate
 
 from ..._circuit.gates import IDLE, PAULI_ROTATIONS, Gate, turn_gates
+from ..._circuit.light_cones import Subcircuit
 from ..engines.qubit_order import lines
+from ..engines.statevector import KERNEL_QUBITS
 from .contraction import MOST_ENTRIES, Networks, NetworkSum
 from .elimination import SEARCH_SECONDS, eliminating_tree
 from .sandwich import ZERO, Legs
 from .tensors import CONSTANT, GateTensor, Pool, has_tensor
 from .tree import Tree, in_sequence
 
-_VALUES_TO_REPAY = 100  # A search is made if it takes less time than so many values by the best way in hand.
+FEWEST_QUBITS = 17
+"""On fewer, states are always taken."""
+
+_SECONDS_PER_AMPLITUDE = 1.5e-10  # For each gate, once they are fused.
+# A search must take less time than so many values from states, or else than so many from a network that is in hand.
+_VALUES_TO_REPAY, _VALUES_TO_IMPROVE = 20, 300
+_GATES_THAT_DOUBLE = 100  # The time of a tree decomposition for each gate grows with their number.
 _FACTORS = 2  # Scalars that stand before the gates, so that even no gates make a product.
 
 
@@ -33,6 +43,11 @@ class AllZeros(NetworkSum):
         self._factor, self._weight = pool.add({CONSTANT: np.ones(1)}), pool.weights[0]
         starts = [self._factor, pool.one, *(pool.gate(gate).ket for gate in gates)]
         super().__init__(pool, [Networks(tree, np.array([starts]), None)])
+
+    @cached_property
+    def parts(self) -> list[NetworkSum]:
+        """Itself alone, since the square of an amplitude is no sum over networks."""
+        return [self]
 
     def _run(self, pool: np.ndarray, goes_back: bool, only_moved: bool) -> tuple[np.ndarray, np.ndarray]:
         """w·|a|², and its slopes 2w·ā·∂a. The kernel returns real parts, but the slope by the factor is a itself."""
@@ -56,31 +71,47 @@ def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray(product)
 
 
+def state_seconds(circuit: Subcircuit) -> float:
+    """Roughly how long the kernel takes for the state, which a network must beat."""
+    return float(_SECONDS_PER_AMPLITUDE * len(circuit.gates) * 2 ** len(circuit.wires))
+
+
+def network_for_pub(cone: Subcircuit, read: Sequence[int]) -> AllZeros | None:
+    """The network for the chance that some wires all read 0, if those are all of a cone's and states are slower."""
+    if len(cone.wires) < FEWEST_QUBITS or set(cone.wires) != set(read):
+        return None
+    return all_zeros_network(cone.gates, state_seconds(cone) if len(cone.wires) <= KERNEL_QUBITS else math.inf)
+
+
 def all_zeros_network(gates: Sequence[Gate], to_beat: float) -> AllZeros | None:
     """The quickest network that is found for some gates, if its value takes less than so many seconds."""
     gates = [gate for gate in gates if gate.name not in IDLE]
-    if not all(map(has_tensor, gates)) or SEARCH_SECONDS * len(gates) > _VALUES_TO_REPAY * to_beat:
+    if not all(map(has_tensor, gates)) or 2 * SEARCH_SECONDS * len(gates) > _VALUES_TO_REPAY * to_beat:
         return None
-    found = [(each, tree) for each, tree in _along_lines(gates) if tree.entries <= MOST_ENTRIES]
-    in_hand = min([to_beat, *(tree.seconds for _, tree in found)])
-    if SEARCH_SECONDS * len(gates) < _VALUES_TO_REPAY * in_hand:
-        tree = eliminating_tree(_legs(_tensors(gates)))
+    pool = Pool(gates, 1)  # The search needs only the shapes of its tensors.
+    found = [(each, tree) for each, tree in _along_lines(gates, pool) if tree.entries <= MOST_ENTRIES]
+    in_hand = min((tree.seconds for _, tree in found), default=math.inf)
+    affordable = _VALUES_TO_IMPROVE * in_hand if in_hand < to_beat else _VALUES_TO_REPAY * to_beat
+    if SEARCH_SECONDS * len(gates) * (1 + len(gates) / _GATES_THAT_DOUBLE) < affordable:
+        tree = eliminating_tree(_legs(list(map(pool.gate, gates))))
         found += [(gates, tree)] if tree is not None and tree.entries <= MOST_ENTRIES else []
     best = min(found, key=lambda option: option[1].seconds, default=None)
     return AllZeros(*best) if best is not None and best[1].seconds < to_beat else None
 
 
-def _along_lines(gates: list[Gate]) -> Iterator[tuple[list[Gate], Tree]]:
+def _along_lines(gates: list[Gate], pool: Pool) -> Iterator[tuple[list[Gate], Tree]]:
     """Trees that pass along a line of the qubits, and hold the indices that cross one cut.
 
     A run of gates on two qubits puts two indices on a cut, however long it is. A single coupling needs only one.
     """
     qubits = sorted({qubit for gate in gates for qubit in gate.qubits})
+    distinct_lines = dict.fromkeys(map(tuple, lines(gates, qubits) if qubits else [[]]))
     for each, joins_pairs in ((gates, True), (list(_with_diagonal_couplings(gates)), False)):
-        legs = _legs(tensors := _tensors(each))
-        for line in dict.fromkeys(map(tuple, lines(gates, qubits) if qubits else [[]])):
+        legs = _legs(tensors := list(map(pool.gate, each)))
+        for line in distinct_lines:
             runs = _runs(tensors, {qubit: site for site, qubit in enumerate(line)}, joins_pairs)
-            yield each, Tree(legs, in_sequence([*range(_FACTORS), *runs], len(legs)))
+            if 2 ** _widest_cut(legs, runs) <= MOST_ENTRIES:
+                yield each, Tree(legs, in_sequence([*range(_FACTORS), *runs], len(legs)))
 
 
 def _runs(tensors: list[GateTensor], site_of: dict[int, int], joins_pairs: bool) -> list[list[int]]:
@@ -92,7 +123,7 @@ def _runs(tensors: list[GateTensor], site_of: dict[int, int], joins_pairs: bool)
         run = latest.get(qubits[0])
         is_next = run is not None and all(latest.get(qubit) is run for qubit in qubits)
         if run is None or not is_next or not (joins_pairs or (len(qubits) == 1 and run[0] == site)):
-            runs.append(run := (site, []))
+            runs.append(run := (site, list[int]()))
             latest.update(dict.fromkeys(qubits, run))
         run[1].append(number)
     return [numbers for _, numbers in sorted(runs)]
@@ -110,8 +141,11 @@ def _with_diagonal_couplings(gates: list[Gate]) -> Iterator[Gate]:
             yield gate
 
 
-def _tensors(gates: Sequence[Gate]) -> list[GateTensor]:
-    return list(map(Pool(gates, 1).gate, gates))
+def _widest_cut(legs: list[Legs], runs: list[list[int]]) -> int:
+    """The most indices that are held between two runs."""
+    uses = [(index, step) for step, run in enumerate(runs) for number in run for index in legs[number] if index != ZERO]
+    opened, closed = (np.bincount(list(dict(each).values()), minlength=len(runs)) for each in (uses[::-1], uses))
+    return int(np.cumsum(opened - closed).max(initial=0))
 
 
 def _legs(tensors: Sequence[GateTensor]) -> list[Legs]:
