@@ -54,7 +54,7 @@ class Expectation(Measurable[FunctionSetup]):
             device, but it forgoes the Estimator's error mitigation. A ``Projector`` or a ``CVaR`` needs one there.
         grouping: Which terms may be measured together. ``"commuting"`` takes fewer circuits and shots than
             ``"qubit-wise"``, but ends each circuit with a Clifford circuit of its own, which has two-qubit gates.
-        pass_manager: Transpiles each circuit, once. ObservableList follow its layout.
+        pass_manager: Transpiles each circuit, once. Observables follow its layout.
         wrt: The parameters to differentiate by, as objects, vectors or names. By default all.
         light_cones: Whether to skip entries that are exactly zero and to shift distant gates in one evaluation,
             which assumes that device noise is local. ``False`` shifts one entry at a time, as the paper does.

@@ -42,6 +42,7 @@ class Defaults:
         counts_instructions: Jobs stay within IBM's limit on the instructions for one qubit.
         counts_each_circuit: The overhead of error cancellation is counted for each circuit on its own.
         measures_needed_columns: A Hessian's product measures only the columns that it needs, at any size.
+        differences_few_outputs: A loss of far fewer outputs than parameters is differenced output by output.
     """
 
     rewrites_matrix_gates: bool
@@ -74,6 +75,7 @@ class Defaults:
     counts_instructions: bool
     counts_each_circuit: bool
     measures_needed_columns: bool
+    differences_few_outputs: bool
 
     @classmethod
     def only(cls, *chosen: str) -> "Defaults":

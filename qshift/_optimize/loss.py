@@ -11,7 +11,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,9 @@ _STEP = 2e-5  # Relative to the outputs. The loss costs no shots, so its differe
 # Relative to the outputs: the spacings at which the loss is tried, until it starts to change.
 _SPACINGS = (1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
 _LONGEST_STEP = 0.05
+_NOTICEABLE = 1e-4  # Of the loss.
 _PROBES = 64  # So many random directions give an error bar to 9%. With no more outputs than that, it is exact.
+_MANY_DIRECTIONS = 8  # For each output.
 _FEW_PROBES = 4  # Enough for a noise that only guides the steps.
 
 
@@ -40,6 +42,7 @@ class Loss:
         rows: The rows of the data that the outputs belong to, if the functions are to be told.
         is_normalized: Whether the outputs are distributions, and are scaled to a sum of 1 for the loss.
         splits_at_edges: Whether a direction that leaves the domain both ways is differenced in parts.
+        differences_few_outputs: Whether many directions among few outputs share one difference for each output.
     """
 
     function: Callable[..., Any]
@@ -49,6 +52,7 @@ class Loss:
     rows: np.ndarray | None = None
     is_normalized: bool = False
     splits_at_edges: bool = False
+    differences_few_outputs: bool = False
 
     def __call__(self, y: np.ndarray) -> float:
         """The loss at measured outputs."""
@@ -65,6 +69,12 @@ class Loss:
             return self._value(y)
         except OutsideDomain:
             return np.nan
+
+    def at_the_size_of(self, y: np.ndarray) -> Loss:
+        """With steps as small as some tiny outputs are, if it follows them on that scale, as a logarithm does."""
+        here = self.probe(y)
+        follows = abs(self.probe(y / 2) - here) > _NOTICEABLE * abs(here)
+        return replace(self, scale=float(np.abs(y).max())) if follows else self
 
     def _value(self, y: np.ndarray) -> float:
         value = self._apply(self.function, y)
@@ -244,6 +254,8 @@ class ByDirections(Expansion):
         return float(np.sqrt(count * sum(self._slope(signs) ** 2 for signs in _probes(count, 2 * _FEW_PROBES))))
 
     def along(self, directions: np.ndarray) -> np.ndarray:
+        if self._loss.differences_few_outputs and directions[0].size > _MANY_DIRECTIONS * len(directions):
+            return np.tensordot(self._slopes, directions, 1)
         if directions.ndim < 3:
             return np.array([self._slope(d) for d in np.ascontiguousarray(directions.T)])
         found = np.zeros(directions.shape[1:])
@@ -273,6 +285,10 @@ class ByDirections(Expansion):
 
     def rounding(self, jacobian: np.ndarray) -> np.ndarray | float:
         return np.inf if np.isinf(self._noise) else self._noise / self._step * np.abs(jacobian).max(axis=0)
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        return np.array([self._slope(output) for output in np.eye(len(self._y))])
 
     def _slope(self, direction: np.ndarray) -> float:
         """A central difference. At the edge of the loss's domain, a shorter one, or else a one-sided one."""

@@ -165,11 +165,16 @@ class Objective:
         y, y_error = self._flat(tensors[0], 0) if 0 in tensors else (np.full(1, np.nan),) * 2
         is_sampled = self.training.is_resampled(y_error)
         loss = self.training.expansion(y, rows, is_sampled)
-        if self.training.has_loss:
+        rounding = loss.steepness * self.outputs.rounding(position)
+        if self.outputs.sizes.is_relative and 0 in tensors and not y_error.any():
+            # An overlap's slopes shrink with it, and its rounding with its amplitude.
+            size = float(np.abs(y).max())
+            self._first_steepness = max(self._first_steepness, loss.steepness * size)
+            self.scale, rounding = min(self._first_steepness, 1.0) or self.scale, rounding * np.sqrt(size)
+        elif self.training.has_loss:
             # A loss's slopes vanish at a perfect fit, and can be huge far from it. Neither is typical.
             self._first_steepness = self._first_steepness or loss.steepness or 1.0
             self.scale = self.outputs.scale * min(self._first_steepness, max(loss.steepness, 1.0))
-        rounding = loss.steepness * self.outputs.rounding(position)
         if 1 not in tensors:
             gradient = self._pulled_back(position, rows, loss)
             return Measurement(position, loss.value, 0.0, gradient, np.zeros(len(gradient)), None, rounding)

@@ -92,11 +92,14 @@ class Training:
         outputs, keeps_to_domain = self._outputs, self._outputs.setup.defaults.keeps_to_domains
         is_normalized = keeps_to_domain and outputs.outcomes is not None and not self.has_gradient
         shape = batch + outputs.axes
-        return Loss(self._loss, self._gradient, shape, outputs.scale, told, is_normalized, keeps_to_domain)
+        choices = is_normalized, keeps_to_domain, outputs.setup.defaults.differences_few_outputs
+        return Loss(self._loss, self._gradient, shape, outputs.scale, told, *choices)
 
     def expansion(self, y: np.ndarray, rows: np.ndarray | None = None, is_sampled: bool = False) -> Expansion:
         """The loss around the outputs y of those rows."""
         loss = self.loss(rows)
+        if loss is not None and self._outputs.sizes.is_relative and not is_sampled:
+            loss = loss.at_the_size_of(y)
         if loss is not None and not self.has_gradient and self._outputs.setup.defaults.differences_along_parameters:
             return ByDirections(loss, y, self._resolution, is_sampled)
         expansion = BySlopes(loss, y)

@@ -68,12 +68,14 @@ class Sizes(NamedTuple):
         extent: The most that a measured value can be. A constant is added only afterwards.
         mean: The first one's value in a random state.
         variance: What one shot then has.
+        is_relative: Whether they can be tiny and still matter, as overlaps can.
     """
 
     slope: float
     extent: float
     mean: float
     variance: float
+    is_relative: bool = False
 
     @classmethod
     def of(cls, terms: Terms) -> Sizes:

@@ -110,7 +110,8 @@ class JoinedSetup(FunctionSetup):
 
     def sizes(self, point: np.ndarray) -> Sizes:
         """The largest of any output."""
-        return Sizes(*np.max([member.sizes(point) for member in self.members], axis=0).tolist())
+        *sizes, are_relative = zip(*(member.sizes(point) for member in self.members), strict=True)
+        return Sizes._make([*map(max, sizes), all(are_relative)])
 
     @cached_property
     def frequencies(self) -> list[np.ndarray | None]:

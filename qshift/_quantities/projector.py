@@ -19,7 +19,7 @@ from .._measurement.circuits import active_qubits
 from .._measurement.pubs import Frequencies
 from .._measurement.sampler import SamplerReadout, distribution_circuit
 from .._pipeline.quantity import FromStates, Quantity, Topic, derivatives_from_states
-from .._pipeline.setup import Connection, Setup
+from .._pipeline.setup import Connection, Setup, Sizes
 from .._rules.commuting_rotations import parameter_frequencies
 from .._rules.derivatives import count_evaluations
 from .._rules.parameter_shift import BaseRule, ParameterShift
@@ -98,6 +98,10 @@ class OverlapSetup(Setup):
     def quantity(self, request: Request, rule: BaseRule) -> Quantity:
         """Some derivatives of the overlap."""
         return Overlap(self, request, rule)
+
+    def sizes(self, point: np.ndarray) -> Sizes:
+        """Those of a probability, which on many qubits is mostly tiny."""
+        return super().sizes(point)._replace(is_relative=True)
 
     @cached_property
     def frequencies(self) -> list[np.ndarray | None]:

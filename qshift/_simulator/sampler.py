@@ -28,6 +28,7 @@ from .estimator import SAMPLED_KERNEL_QUBITS, ExactPlan
 from .noise.source import DeviceNoise
 from .prepared import Prepared, prepare
 from .primitive import Embedded, FinishedJob, Seed, Table
+from .tensor_networks.amplitude import network_for_pub
 from .threads import in_turn
 
 _SMALL_SUBSYSTEM = 10  # Up to this many wires, one simulation is quicker than several.
@@ -122,8 +123,11 @@ def exact_probabilities(pub: SamplerPub, count: int, noise: DeviceNoise | None) 
     """The exact probabilities of a circuit's first ``count`` bit strings, shape ``(bindings, count)``."""
     circuit = prepare(pub.circuit, noise)
     wires = measured_wires(circuit, pub.circuit)
+    angles, key = circuit.angles(pub.parameter_values), ("zeros", *wires)
+    if count == 1 and (network := circuit.plans.get(key, lambda: network_for_pub(circuit.cone(wires), wires) or False)):
+        return network.means(angles, np.ones((len(angles), 1), dtype=bool))
     engine = circuit.plans.get(("exact", *wires), lambda: choose_engine(circuit.cone(wires), KERNEL_QUBITS))
-    return engine.probabilities(circuit.angles(pub.parameter_values), wires, count)
+    return engine.probabilities(angles, wires, count)
 
 
 def exact_means(pub: SamplerPub, observables: Sequence[SparseObservable], noise: DeviceNoise | None) -> np.ndarray:

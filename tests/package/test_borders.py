@@ -66,7 +66,7 @@ def test_the_past_is_reached_from_one_place():
 def test_tensor_networks_are_reached_only_where_an_engine_is_chosen():
     users = {own for own, imported in imports() if "tensor_networks" in imported and "tensor_networks" not in own}
     assert users == {
-        ("_simulator", "estimator"),
+        *(("_simulator", name) for name in ("estimator", "sampler")),
         *(("_adjoint", name) for name in ("outputs", "overlaps", "network_space")),
     }
 

@@ -135,6 +135,34 @@ def test_methods_train_the_parameters_of_the_circuit_and_of_the_target(method):
     assert result.fun == pytest.approx(-2, abs=1e-4)
 
 
+@pytest.mark.parametrize("loss", [lambda overlap: -np.log(overlap), lambda overlap: 1 - overlap], ids=["log", "plain"])
+@pytest.mark.parametrize("method", ["auto", "newton"])
+def test_a_tiny_overlap_is_not_taken_for_a_minimum(method, loss):
+    f, x0 = qshift.Expectation(real_amplitudes(8, reps=0), qshift.Projector(QuantumCircuit(8))), np.linspace(2.5, 3, 8)
+    assert f(x0) < 1e-11
+    result = qshift.minimize(f, x0, method, loss=loss)
+    assert result.success
+    assert f(result.x) == pytest.approx(1)
+
+
+def test_a_loss_of_one_overlap_is_called_as_often_for_any_number_of_parameters():
+    def calls(reps):
+        f, seen = qshift.Expectation(real_amplitudes(2, reps=reps), qshift.Projector(QuantumCircuit(2))), []
+        qshift.minimize(f, np.ones(len(f.parameters)), "adam", loss=lambda y: seen.append(y) or -y, max_steps=3)
+        return len(seen)
+
+    assert calls(50) == calls(10)
+
+
+def test_fifty_qubits_by_pubs_agree_with_states(path):
+    ansatz = efficient_su2(50, reps=1, entanglement="pairwise")
+    x, projector = np.linspace(0, 1, 200), qshift.Projector(ansatz.assign_parameters(np.linspace(0.1, 1, 200)))
+    by_states, by_pubs = (
+        qshift.Expectation(ansatz, projector, wrt="θ[60]", jobs=qshift.JobOptions(journal=j)) for j in (None, path)
+    )
+    np.testing.assert_allclose(by_pubs.gradient(x), by_states.gradient(x))
+
+
 def test_an_energy_and_an_overlap_share_one_job_and_one_budget():
     spy, x = SpySampler(qshift.LocalSampler(seed=1)), [0.4, -0.9]
     observables = [{"ZZ": 1.0, "XI": 0.5}, qshift.Projector(TARGETS["fixed"]())]
