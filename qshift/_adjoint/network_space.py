@@ -2,34 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from .._simulator.kernel.rotations import FIXED
-from .._simulator.tensor_networks.contraction import CYCLES_PER_SECOND, NetworkSum
-from .._simulator.threads import in_turn
+from .._simulator.spreading import is_spreading, on_executor
+from .._simulator.tensor_networks.contraction import NetworkSum
+from .._simulator.threads import CYCLES_PER_SECOND, even_ranges, in_turn
 from .sweeps import DERIVATIVES, READINGS, AdjointSweeps
-from .variables import KernelVariables
+from .variables import KernelVariables, Lines
+
+_FEWEST_TASKS = 16
+_LONGEST_TASK = 0.3  # Seconds for its values. A task that has begun cannot be stopped, and reports no progress.
 
 
 def network_sweeps(networks: NetworkSum, variables: KernelVariables) -> AdjointSweeps:
     """The derivatives of the terms that some networks hold."""
-    return AdjointSweeps(NetworkSpace(networks, variables), variables.axes)
+    return AdjointSweeps(NetworkSpace(networks, variables.lines()), variables.axes)
 
 
 class NetworkSpace:
     """A ``Space`` that holds no state. Its readings are the means of the terms."""
 
-    def __init__(self, networks: NetworkSum, variables: KernelVariables) -> None:
-        lines = [variables.line(angle) for angle in networks.angles.tolist()]
-        self.variables = np.array(sorted({variable for line in lines for variable in line} - {FIXED}), dtype=np.intp)
-        entries = np.reshape([(k, *item) for k, line in enumerate(lines) for item in line.items()], (-1, 3))
-        rows, columns, slopes = entries[entries[:, 1] != FIXED].T
-        places = rows.astype(np.intp), np.searchsorted(self.variables, columns)
-        self._slopes = sparse.csr_array((slopes, places), (len(lines), len(self.variables)))
-        self._offsets = np.array([line.get(FIXED, 0.0) for line in lines])
+    def __init__(self, networks: NetworkSum, lines: Lines) -> None:
+        self.variables, self._lines = lines.of(networks.angles)
         self._networks, self.readings = networks, networks.terms
         self.first_use, self.tangents = np.zeros(len(self.variables) + 1, dtype=np.intp), max(1, len(self.variables))
         self.cycles = int(networks.seconds * CYCLES_PER_SECOND)
@@ -46,21 +44,57 @@ class NetworkSpace:
     ) -> None:
         """One contraction for each point, observable and direction. There is one block, and no ``GEOMETRY``."""
         points, sums, _, rows, _ = out.shape
+        places = list(np.ndindex(points, sums, max(1, rows - 1)))
 
-        def fill(task: tuple[int, ...]) -> None:
-            point, observable, tangent = task
-            angles = self._slopes @ values[point] + self._offsets
-            direction = self._slopes @ directions[point % len(directions), 0, tangent] if rows > 1 else None
-            if mode == READINGS:
-                means = self._networks.read(angles, np.ones(self.readings), direction)
-                found = means / [[1], [2]][: len(means)]  # Re⟨ψ|O|d⟩ is half of a slope.
-            else:
-                contract = partial(self._networks.contract, goes_back=mode == DERIVATIVES, only_tangents=tangent > 0)
-                total, slopes, _ = contract(angles, weights[point % len(weights), observable], direction)
-                found = np.column_stack([slopes @ self._slopes, total])
+        def question(point: int, observable: int, tangent: int) -> _Question:
+            summing = None if mode == READINGS else weights[point % len(weights), observable]
+            direction = directions[point % len(directions), 0, tangent] if rows > 1 else None
+            return _Question(values[point], summing, direction, mode == DERIVATIVES, only_tangent=tangent > 0)
+
+        def add(found: np.ndarray, point: int, observable: int, tangent: int) -> None:
             if tangent == 0:
-                out[point, observable, 0, 0] = found[0]
+                out[point, observable, 0, 0] += found[0]
             if rows > 1:
-                out[point, observable, 0, 1 + tangent] = found[1]
+                out[point, observable, 0, 1 + tangent] += found[1]
 
-        in_turn(fill, list(np.ndindex(points, sums, max(1, rows - 1))))
+        if not is_spreading():
+            in_turn(lambda place: add(question(*place).answer(self._networks, self._lines), *place), places)
+            return
+        shares = list(_shared_out(self._networks, len(places)))
+        tasks = [
+            partial(_answers, part, self._lines, [question(*place) for place in places[span]]) for part, span in shares
+        ]
+        for (_, span), answers in zip(shares, on_executor(tasks), strict=True):
+            for place, found in zip(places[span], answers, strict=True):
+                add(found, *place)
+
+
+class _Question(NamedTuple):
+    """One contraction: of the sum with some ``weights``, or without those of each term."""
+
+    values: np.ndarray
+    weights: np.ndarray | None
+    direction: np.ndarray | None
+    goes_back: bool
+    only_tangent: bool
+
+    def answer(self, networks: NetworkSum, lines: Lines) -> np.ndarray:
+        """A row of the sweep's result, and one more for the direction."""
+        angles = lines.slopes @ self.values + lines.offsets
+        direction = None if self.direction is None else lines.slopes @ self.direction
+        if self.weights is None:
+            means = networks.read(angles, np.ones(networks.terms), direction)
+            return np.asarray(means / [[1], [2]][: len(means)])  # Re⟨ψ|O|d⟩ is half of a slope.
+        total, slopes, _ = networks.contract(angles, self.weights, direction, self.goes_back, self.only_tangent)
+        return np.column_stack([slopes @ lines.slopes, total])
+
+
+def _answers(networks: NetworkSum, lines: Lines, questions: Sequence[_Question]) -> list[np.ndarray]:
+    return [question.answer(networks, lines) for question in questions]
+
+
+def _shared_out(networks: NetworkSum, questions: int) -> Iterator[tuple[NetworkSum, slice]]:
+    """The tasks of an executor. Each answers some of the questions for some of the terms."""
+    for part in (parts := networks.parts):
+        count = max(-(-_FEWEST_TASKS // len(parts)), 1 + int(questions * part.seconds / _LONGEST_TASK))
+        yield from ((part, slice(*span)) for span in even_ranges(questions, count))

@@ -12,13 +12,13 @@ from .._circuit.light_cones import TermProbes, light_cones
 from .._circuit.model import Model
 from .._operators.observables import Terms
 from .._rules.requests import Request
-from .._simulator.engines.noisy import NoisyEngine, shared_contractions
-from .._simulator.kernel.rotations import FIXED
+from .._simulator.engines.noisy import NoisyEngine, networks_or_sweeps
 from .._simulator.prepared import NoisyPrepared
+from .network_space import NetworkSpace
 from .noisy_space import NoisySpace
 from .outputs import ExactOutputs
 from .sweeps import AdjointSweeps, Contribution
-from .variables import KernelVariables
+from .variables import KernelVariables, Lines, matrix_of
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class NoisyCircuit:
         if angles.curved or (self.columns >= len(self.model.angles)).any():
             return None
         lines = [{int(self.columns[k]): w for k, w in angles.slopes[angle].items()} for angle in range(len(angles))]
-        return _matrix(lines, len(self.model.angles))
+        return matrix_of(lines, len(self.model.angles))
 
     @property
     def spreads_angles(self) -> bool:
@@ -56,18 +56,11 @@ class NoisyCircuit:
         holders = sorted((gate.angles[0], position) for position, gate in enumerate(gates) if gate.angles)
         return np.asarray(abs(self.links).T @ inside[[position for _, position in holders]] > 0)
 
-    def lines(self, variables: KernelVariables) -> tuple[sparse.csr_array, np.ndarray]:
-        """The submitted angles as weights on the variables, and their constants."""
+    def lines(self, variables: KernelVariables) -> Lines:
+        """The submitted angles as weights on the variables."""
         assert self.links is not None
-        lines = [dict(variables.line(angle)) for angle in range(len(self.model.angles))]
-        offsets = np.array([line.pop(FIXED, 0.0) for line in lines])
-        return self.links @ _matrix(lines, variables.count), self.prepared.angle_map.offsets + self.links @ offsets
-
-
-def _matrix(rows: list[dict[int, float]], width: int) -> sparse.csr_array:
-    values, columns = [w for row in rows for w in row.values()], [column for row in rows for column in row]
-    starts = np.cumsum([0, *map(len, rows)])
-    return sparse.csr_array((np.array(values, float), np.array(columns, np.intp), starts), (len(rows), width))
+        slopes, offsets = variables.lines()
+        return Lines(self.links @ slopes, self.prepared.angle_map.offsets + self.links @ offsets)
 
 
 class _NoisyOutputs(ExactOutputs):
@@ -97,11 +90,12 @@ class NoisyExpectation(_NoisyOutputs):
 
     def _cut(self, pure: Model, for_jets: bool = False) -> list[Contribution]:
         lines, axes = self._circuit.lines(self._variables), self._variables.axes
+        found = networks_or_sweeps(self._circuit.prepared.gates_before(self._letters), self._letters)
+        if not isinstance(found, list):
+            return [Contribution(AdjointSweeps(NetworkSpace(found, lines), axes), self._weights)]
         return [
-            Contribution(AdjointSweeps(NoisySpace(contraction, len(terms), *lines), axes), self._weights[:, terms])
-            for terms, contraction in shared_contractions(
-                self._circuit.prepared.gates_before(self._letters), self._letters
-            )
+            Contribution(AdjointSweeps(NoisySpace(contraction, len(terms), lines), axes), self._weights[:, terms])
+            for terms, contraction in found
         ]
 
 
@@ -114,7 +108,7 @@ class NoisyDistribution(_NoisyOutputs):
 
     def _cut(self, pure: Model, for_jets: bool = False) -> list[Contribution]:
         contraction = NoisyEngine(self._circuit.prepared.cone(self._wires)).all_parities(self._wires)
-        space = NoisySpace(contraction, len(self._constants), *self._circuit.lines(self._variables), as_outcomes=True)
+        space = NoisySpace(contraction, len(self._constants), self._circuit.lines(self._variables), as_outcomes=True)
         return [
             Contribution(AdjointSweeps(space, self._variables.axes), sparse.eye_array(space.readings, format="csr"))
         ]

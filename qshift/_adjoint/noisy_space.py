@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from .._simulator.engines.noisy import outcome_transform
 from .._simulator.noise.contraction import NoisyContraction
+from .._simulator.threads import CYCLES_PER_SECOND
 from .sweeps import READINGS, VALUE
+from .variables import Lines
 
 _TINY = 2.0**-100  # Its square is lost beside 1.
-_CYCLES_PER_SECOND = 3e9
 _NUMBERS_AT_ONCE = 2**21
 _QUICKER_WHEN_DENSE = 2**16
 
@@ -21,26 +21,16 @@ class NoisySpace:
     Args:
         contraction: The gates and the terms.
         readings: How many terms it has.
-        slopes: The weight of each variable in each of the gates' angles, shape ``(angles, variables)``.
-        offsets: The constant of each angle.
+        lines: How the gates' angles follow the variables.
     """
 
-    def __init__(
-        self,
-        contraction: NoisyContraction,
-        readings: int,
-        slopes: sparse.csr_array,
-        offsets: np.ndarray,
-        as_outcomes: bool = False,
-    ) -> None:
-        own = contraction.angles
-        self.variables = np.unique(slopes[own].indices).astype(np.intp)
+    def __init__(self, contraction: NoisyContraction, readings: int, lines: Lines, as_outcomes: bool = False) -> None:
+        self.variables, (slopes, offsets) = lines.of(contraction.angles)
         self.first_use = np.zeros(len(self.variables) + 1, dtype=np.intp)
         self.readings, self.reading_cycles, self.tangents = readings, readings, max(1, len(self.variables))
-        self.cycles = int(contraction.seconds * _CYCLES_PER_SECOND)
-        slopes = slopes[own][:, self.variables]
-        self._slopes = slopes.toarray() if len(own) * len(self.variables) <= _QUICKER_WHEN_DENSE else slopes
-        self._contraction, self._offsets, self._as_outcomes = contraction, offsets[own], as_outcomes
+        self.cycles = int(contraction.seconds * CYCLES_PER_SECOND)
+        self._slopes = slopes.toarray() if len(offsets) * len(self.variables) <= _QUICKER_WHEN_DENSE else slopes
+        self._contraction, self._offsets, self._as_outcomes = contraction, offsets, as_outcomes
 
     def sweep(
         self,

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from .._circuit.gates import Gate
-from .._circuit.light_cones import readout_subcircuit
+from .._circuit.light_cones import SimulatedCones, readout_subcircuit
 from .._circuit.model import Model
+from .._common.errors import TooLargeError, warn
 from .._operators.observables import Terms
 from .._rules.requests import Request
 from .._simulator.clusters import clusters
+from .._simulator.engines.choice import pure_engine
+from .._simulator.engines.statevector import KERNEL_QUBITS
 from .._simulator.tensor_networks.choice import choose_networks
 from .._simulator.threads import in_turn
 from .choice import can_sweep, choose_sweeps
@@ -27,6 +31,7 @@ from .variables import KernelVariables
 _NUMBERS_AT_ONCE = 2**22
 _BINDINGS = 4  # A gradient takes about as long as so many values.
 _SECTOR_CYCLES = 30_000_000  # A state that takes less is not worth setting up a second time, within its sector.
+_LONG_SECONDS = 60
 _HIGHEST_JET = 8  # The work on jets triples with each order.
 _PLANNING_CYCLES = 5_000_000  # Less work than this is not worth the overhead of pubs.
 
@@ -41,6 +46,26 @@ class ExactOutputs:
     def serves_products(self) -> bool:
         """Whether the states can be had at all."""
         return self._clusters is not None
+
+    @property
+    def has_networks(self) -> bool:
+        """Whether it contracts tensor networks, whose terms an executor can share."""
+        with suppress(TooLargeError):
+            return any(isinstance(cluster.sweeps.space, NetworkSpace) for cluster in self._clusters or ())
+        return False
+
+    def warn_of_shifts(self, evaluations: Callable[[], int]) -> None:
+        """Say so if the shifted circuits that take its place, where it cannot serve, will take long."""
+        if 0 < (each := self._evaluation_seconds()) < math.inf and (count := evaluations()) * each > _LONG_SECONDS:
+            warn(
+                f"This circuit is too wide for the adjoint method and too deep for a tensor network, so its exact "
+                f"derivatives need {count:,} shifted circuits, which may take {count * each / 60:,.0f} min or more "
+                "at each point. Use fewer layers, or differentiate by fewer parameters with wrt=."
+            )
+
+    def _evaluation_seconds(self) -> float:
+        """Roughly how long one binding of a wide circuit takes as a pub; 0 if that is not known."""
+        return 0.0
 
     def serves(self, request: Request) -> bool:
         """Whether states can answer a request, and sooner than shifted evaluations would."""
@@ -247,6 +272,13 @@ class ExactExpectation(ExactOutputs):
     def _full_state(self) -> FullState:
         return FullState(self._model, self._terms.letters)
 
+    def _evaluation_seconds(self) -> float:
+        model, letters = self._model, self._terms.letters
+        if model.num_qubits <= KERNEL_QUBITS or not model.is_pure:
+            return 0.0
+        found = clusters(SimulatedCones.of_terms(model.gates, model.num_qubits, letters), _BINDINGS)
+        return sum(pure_engine(cone, KERNEL_QUBITS).seconds(()) for _, cone in found if len(cone.wires) > KERNEL_QUBITS)
+
     def _clusters_at(self, points: np.ndarray, order: int) -> list[Contribution]:
         is_in_sector = order <= 1 and self._sector is not None and self._sector.holds(points)
         return (self._sectors_clusters if is_in_sector else self._clusters) or []
@@ -260,17 +292,18 @@ class ExactExpectation(ExactOutputs):
     @cached_property
     def _sectors_clusters(self) -> list[Contribution] | None:
         assert self._sector is not None
-        return self._through(self._sector.gates, self._model.num_qubits)
+        letters = self._terms.letters
+        return self._through(SimulatedCones.of_terms(self._sector.gates, self._model.num_qubits, letters), letters)
 
     def _cut(self, pure: Model, for_jets: bool = False) -> list[Contribution] | None:
         letters = np.pad(self._terms.letters, ((0, 0), (0, pure.num_qubits - self._model.num_qubits)))
-        if not for_jets and (networks := choose_networks(pure.gates, pure.num_qubits, letters, for_derivatives=True)):
+        cones = SimulatedCones.of_terms(pure.gates, pure.num_qubits, letters)
+        if not for_jets and (networks := choose_networks(pure.gates, pure.num_qubits, letters, True, cones)):
             return [Contribution(network_sweeps(networks, self._variables), self._terms.weights)]
-        return self._through(pure.gates, pure.num_qubits, for_jets)
+        return self._through(cones, letters, for_jets)
 
-    def _through(self, gates: Sequence[Gate], num_qubits: int, for_jets: bool = False) -> list[Contribution] | None:
-        letters = np.pad(self._terms.letters, ((0, 0), (0, num_qubits - self._model.num_qubits)))
-        found = list(clusters(gates, num_qubits, letters, _BINDINGS))
+    def _through(self, cones: SimulatedCones, letters: np.ndarray, for_jets: bool = False) -> list[Contribution] | None:
+        found = list(clusters(cones, _BINDINGS))
         if not all(can_sweep(cone, self._variables) for _, cone in found):
             return None
         weights = self._terms.weights

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Container, Sequence
 from functools import cached_property, partial
 from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,25 @@ from .._circuit.model import Model
 from .._operators.gf2 import set_bits
 from .._rules.chain_rule import AnglePartials
 from .._simulator.kernel.rotations import FIXED
+
+
+class Lines(NamedTuple):
+    """Angles as ``slopes @ variables + offsets``."""
+
+    slopes: sparse.csr_array
+    offsets: np.ndarray
+
+    def of(self, angles: np.ndarray) -> tuple[np.ndarray, Lines]:
+        """The variables that some of the angles read, and those angles as lines in these alone."""
+        variables = np.unique((slopes := self.slopes[angles]).indices).astype(np.intp)
+        return variables, Lines(slopes[:, variables], self.offsets[angles])
+
+
+def matrix_of(rows: list[dict[int, float]], width: int) -> sparse.csr_array:
+    """The matrix whose rows have the given entries in the given columns."""
+    values, columns = [w for row in rows for w in row.values()], [column for row in rows for column in row]
+    starts = np.cumsum([0, *map(len, rows)])
+    return sparse.csr_array((np.array(values, float), np.array(columns, np.intp), starts), (len(rows), width))
 
 
 class KernelVariables:
@@ -51,6 +71,12 @@ class KernelVariables:
             return {self._numbers[angle]: 1.0}
         slopes, offset = self._model.angles.slopes[angle], float(self._model.angles.offsets[angle])
         return slopes | {FIXED: offset} if offset else slopes
+
+    def lines(self) -> Lines:
+        """All angles as a matrix on the variables."""
+        lines = [dict(self.line(angle)) for angle in range(len(self._model.angles))]
+        offsets = np.array([line.pop(FIXED, 0.0) for line in lines])
+        return Lines(matrix_of(lines, self.count), offsets)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The variables at each point. Raises ``DomainError`` where an angle has no value."""

@@ -24,6 +24,7 @@ from .._rules.requests import FEWER_ENTRIES, UNCONTRACTED, Contraction, check_sc
 from .._rules.scheme import Scheme
 from .._shots.forms import Shots, checked_shots
 from .._shots.policy import ShotPolicy
+from .._simulator.spreading import spreading
 from .large_requests import Joined, chunks_of, shots_of, warn_if_dear
 from .quantity import ExactCost, FromStates, Quantity
 from .replay import Call, Receipt, Replay
@@ -59,7 +60,8 @@ class Experiment:
     @cached_property
     def _from_states(self) -> FromStates | None:
         is_ideal = self._device.capabilities.noise is None
-        return self._quantity.from_states() if is_ideal else self._quantity.from_noisy_states()
+        with work_bar(self._dispatcher.options.progress):
+            return self._quantity.from_states() if is_ideal else self._quantity.from_noisy_states()
 
     @cached_property
     def _heeding_noise(self) -> Experiment | None:
@@ -113,7 +115,8 @@ class Experiment:
             check_scale(scale, request)
         check_size(count * math.prod(axes) * request.size, "the result at all these points", _FEWER)
         if states and count:
-            with work_bar(self._dispatcher.options.progress):
+            options = self._dispatcher.options
+            with work_bar(options.progress), spreading(options.executor, options.retries):
                 tensors = states.tensors(points, contraction)
             if tensors is not None:
                 return exact_estimates(tensors, request, batch + axes, scale, partial(self._exact_cost, count))

@@ -113,7 +113,11 @@ def derivatives_from_states(
 ) -> FromStates | None:
     """Derivatives of expectation values or of probabilities by the adjoint method, which stands for the exact rule."""
     order = request.orders[-1]
-    if not isinstance(variables.rule, ParameterShift) or (order <= 2 and not exact.serves_products):
+    if not isinstance(variables.rule, ParameterShift):
+        return None
+    if order <= 2 and not exact.serves_products:
+        if order:
+            exact.warn_of_shifts(evaluations)
         return None
     if np.ndim(variables.rule.shift):
         variables.steps()  # The shifts change no result, but a wrong number of them is still an error.

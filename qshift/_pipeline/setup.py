@@ -136,11 +136,18 @@ class Setup:
     def _allows_states(self) -> bool:
         """Whether the device's rule allows states, and no pass manager, journal or executor wants to see the pubs."""
         options = self.options
-        if options.journal is not None or options.executor is not None:
+        if options.journal is not None:
             return False
         if self.noise is not None:  # Noisy states are those of the transpiled circuit.
-            return self.device.gives_noisy_states
-        return self.compiler.pass_manager is None and self.device.gives_ideal_states
+            gives_states = self.device.gives_noisy_states
+        else:
+            gives_states = self.compiler.pass_manager is None and self.device.gives_ideal_states
+        return gives_states and (options.executor is None or self._spreads_states)
+
+    @property
+    def _spreads_states(self) -> bool:
+        """Whether its exact results are work that an executor can share, with no pubs."""
+        return False
 
 
 @lru_cache(maxsize=8)

@@ -16,6 +16,7 @@ from .._circuit.light_cones import Cones, TermProbes, angles_in_cones, light_con
 from .._circuit.model import Model
 from .._circuit.parameters import PointLike
 from .._common.errors import check_size
+from .._common.progress import work_bar
 from .._estimate import Estimate
 from .._jobs.options import JobOptions
 from .._journal.subjects import Description
@@ -35,6 +36,7 @@ from .._rules.scheme import Scheme
 from .._rules.variables import Variables
 from .._shots.forms import Shots
 from .._simulator.estimator import ExpectedEstimator
+from .._simulator.noise.contraction import MOST_QUBITS
 from .._simulator.primitive import with_noise
 from .._simulator.sampler import ExpectedSampler
 from .noisy import NoisyTerms, caveat_of_spread_angles
@@ -95,6 +97,14 @@ class ExpectationSetup(Setup):
     def exact(self) -> ExactExpectation:
         """The function computed from states, whatever the primitive."""
         return ExactExpectation(self.model, self.terms)
+
+    @cached_property
+    def _spreads_states(self) -> bool:
+        if self.model.num_qubits <= MOST_QUBITS:
+            return False
+        with work_bar(self.options.progress):
+            exact = self.exact if self.noise is None else self.noisy.exact
+            return exact is not None and exact.has_networks
 
     def reconstruct(self, point: np.ndarray, rule: ParameterShift, shots: Shots) -> Reconstruction:
         """The whole function, from a grid around a point."""

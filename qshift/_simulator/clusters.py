@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._circuit.gates import Gate
 from .._circuit.light_cones import SimulatedCones, Subcircuit
 from .engines.statevector import KERNEL_QUBITS
 
@@ -64,13 +63,10 @@ def _are_mostly_alike(cones: SimulatedCones, union: Subcircuit) -> bool:
     return len(union.wires) <= KERNEL_QUBITS and 2 * is_nearly_all.sum() > len(is_nearly_all)
 
 
-def clusters(
-    gates: Sequence[Gate], num_qubits: int, letters: np.ndarray, bindings: int
-) -> Iterator[tuple[np.ndarray, Subcircuit]]:
-    """The terms and the subcircuit of each cluster, for a table of terms that is measured at so many bindings."""
-    cones = SimulatedCones.of_terms(gates, num_qubits, letters)
+def clusters(cones: SimulatedCones, bindings: int) -> Iterator[tuple[np.ndarray, Subcircuit]]:
+    """The terms and the subcircuit of each cluster, for the cones of terms that are measured at so many bindings."""
     if _are_mostly_alike(cones, union := cones.cut()):
-        yield np.arange(len(letters)), union
+        yield np.arange(len(cones.wires)), union
         return
     for cluster in _greedy(cones.gates, cones.wires, bindings):
         yield np.array(cluster.terms), cones.cut(cluster.terms)

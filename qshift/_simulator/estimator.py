@@ -20,8 +20,10 @@ from .._common.errors import MAX_COVARIANCES, InputError, TooLargeError, positiv
 from .._common.precision import shots_for
 from .._operators.bases import RY_RX_TO_Z
 from .._operators.paulis import measurement_groups
+from .clusters import clusters
 from .engines.choice import MOST_SECONDS, TYPICAL_SHOTS, WITH_SHOTS, WITHOUT_SHOTS, choose_engine
 from .engines.engine import Engine, Means
+from .engines.noisy import NoisyEngine, has_noise
 from .noise.source import DeviceNoise
 from .prepared import Prepared, prepare
 from .primitive import Embedded, FinishedJob, Seed, Table, distinct_observables
@@ -38,19 +40,22 @@ _ONE_SIMULATION_QUBITS = 8  # Up to this many, all groups share one engine.
 _FINEST_PRECISION = 1e-8
 
 
+def _exact_means(circuit: Prepared, letters: np.ndarray, bindings: int) -> list[tuple[np.ndarray, Means]]:
+    """The terms that share a simulation, each set with what finds their means."""
+    gates, num_qubits, every_term = circuit.gates_before(letters), circuit.lowered.num_qubits, np.arange(len(letters))
+    if has_noise(gates):  # That engine shares out its own work.
+        return [(every_term, NoisyEngine(Subcircuit(gates, range(circuit.lowered.num_wires))).means(letters))]
+    cones = SimulatedCones.of_terms(gates, num_qubits, letters)
+    if networks := choose_networks(gates, num_qubits, letters, cones=cones):
+        return [(every_term, networks.means)]
+    return [(terms, choose_engine(cone).means(letters[terms])) for terms, cone in clusters(cones, bindings)]
+
+
 class ExactPlan:
     """How to find the exact value of every cell of a table."""
 
     def __init__(self, circuit: Prepared, table: Table) -> None:
-        self._table = table
-        self._clusters: list[tuple[np.ndarray, Means]]
-        if networks := choose_networks(circuit.gates_before(table.letters), circuit.lowered.num_qubits, table.letters):
-            self._clusters = [(np.arange(len(table.letters)), networks.means)]
-        else:
-            self._clusters = [
-                (terms, choose_engine(cone).means(table.letters[terms]))
-                for terms, cone in circuit.clusters(table.letters, len(table.cells))
-            ]
+        self._table, self._clusters = table, _exact_means(circuit, table.letters, len(table.cells))
         longest = int(np.diff(table.weights.indptr).max()) * table.cells.shape[1]
         self._step = max(1, _NUMBERS_AT_ONCE // max(longest, len(table.letters), 1))
         self._only = self._selection(table.cells) if len(table.cells) <= self._step else None

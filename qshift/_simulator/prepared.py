@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,7 @@ from .._circuit.light_cones import Subcircuit, readout_subcircuit
 from .._circuit.lowering import lower
 from .._common.errors import InputError
 from .._common.recent import Recent
-from .clusters import clusters
 from .engines.engine import support
-from .engines.noisy import has_noise
 from .noise.insertion import lower_with_noise, readout_gates, readout_in_any_basis
 from .noise.source import DeviceNoise
 
@@ -52,10 +50,6 @@ class Prepared:
         """The gates after which the means of some terms are what the primitive reads for them."""
         return list(self.lowered.gates)
 
-    def clusters(self, letters: np.ndarray, bindings: int) -> Iterable[tuple[np.ndarray, Subcircuit]]:
-        """The terms that share a simulation, each set with what must be simulated for it."""
-        return clusters(self.lowered.gates, self.lowered.num_qubits, letters, bindings)
-
     def turned(self, cone: Subcircuit, turns: list[Gate], read: list[int]) -> Subcircuit:
         """What an Estimator simulates to sample some qubits, given its terms' cone and the turns into their bases."""
         return Subcircuit([*cone.gates, *turns], cone.wires)
@@ -72,12 +66,6 @@ class NoisyPrepared(Prepared):
         """The gates and their errors, with those of the readout."""
         read = [] if self._is_sampled else support(letters)
         return [*self.lowered.gates, *(gate for qubit in read for gate in readout_in_any_basis(qubit, self._noise))]
-
-    def clusters(self, letters: np.ndarray, bindings: int) -> Iterable[tuple[np.ndarray, Subcircuit]]:
-        """One for all terms, since the noisy engine shares out its own work."""
-        if not has_noise(gates := self.gates_before(letters)):
-            return super().clusters(letters, bindings)
-        return [(np.arange(len(letters)), Subcircuit(gates, range(self.lowered.num_wires)))]
 
     def turned(self, cone: Subcircuit, turns: list[Gate], read: list[int]) -> Subcircuit:
         """The cone of all the bits, since with errors a product of terms can depend on more than its factors do."""

@@ -13,6 +13,9 @@ from .._common.progress import portion, report_progress
 T = TypeVar("T")
 R = TypeVar("R")
 
+CYCLES_PER_SECOND = 3e9
+"""What turns an estimate in seconds into one in cycles."""
+
 STEP_CYCLES = 30_000_000
 """How long compiled code may run before it returns to Python: some 10 ms."""
 

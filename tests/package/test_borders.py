@@ -65,7 +65,8 @@ def test_the_past_is_reached_from_one_place():
 
 def test_tensor_networks_are_reached_only_where_an_engine_is_chosen():
     users = {own for own, imported in imports() if "tensor_networks" in imported and "tensor_networks" not in own}
-    assert users == {("_simulator", "estimator"), ("_adjoint", "outputs"), ("_adjoint", "network_space")}
+    simulator = {("_simulator", "estimator"), ("_simulator", "engines", "noisy")}
+    assert users == {*simulator, ("_adjoint", "outputs"), ("_adjoint", "network_space")}
 
 
 def test_only_the_devices_know_the_kinds_of_primitive():

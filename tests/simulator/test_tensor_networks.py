@@ -35,7 +35,7 @@ WAYS = {
 def force(monkeypatch, way):
     """Pubs hold some couplings as other gates, so they may not be one layer."""
 
-    def choose(gates, num_qubits, letters, for_derivatives=False):
+    def choose(gates, num_qubits, letters, for_derivatives=False, cones=None):
         assert all(map(has_tensor, gates))
         networks = WAYS[way](SimulatedCones.of_terms(gates, num_qubits, letters), letters)
         assert networks is not None or (way == "one layer" and not for_derivatives)

@@ -16,6 +16,8 @@ from ..._common.arrays import distinct_rows, pack, unpack
 from ..._common.errors import TooLargeError
 from ..._common.recent import Recent
 from ..noise.contraction import MOST_QUBITS, NoisyContraction
+from ..tensor_networks.choice import choose_noisy_networks
+from ..tensor_networks.contraction import NetworkSum
 from ..threads import paced
 from .engine import Counts, Engine, Means, all_outcomes, multinomial_counts, support
 
@@ -46,8 +48,9 @@ class NoisyEngine(Engine):
         return branching.seconds * (1 + min(shots, 2 ** len(read)) * (0.1 if branching.is_small else 1))
 
     def means(self, letters: np.ndarray) -> Means:
-        """From one contraction for each set of terms that gain by sharing one."""
-        parts = shared_contractions(self.circuit.gates, letters)
+        """From tensor networks, or from one contraction for each set of terms that gain by sharing one."""
+        if not isinstance(parts := networks_or_sweeps(self.circuit.gates, letters), list):
+            return parts.means
 
         def find(angles: np.ndarray, needed: np.ndarray) -> np.ndarray:
             means = np.zeros(needed.shape)
@@ -126,9 +129,24 @@ def outcome_transform(values: np.ndarray) -> np.ndarray:
     return values.reshape(count, size) / size
 
 
-def shared_contractions(gates: Sequence[Gate], letters: np.ndarray) -> list[tuple[np.ndarray, NoisyContraction]]:
-    """Sets of terms, each with the contraction of their light cones. Sets are halved while that saves time."""
+def networks_or_sweeps(
+    gates: Sequence[Gate], letters: np.ndarray
+) -> NetworkSum | list[tuple[np.ndarray, NoisyContraction]]:
+    """The quicker way to some terms: a tensor network for each, or sets of them that share a contraction."""
+    if not len(letters):
+        return []
     cones = SimulatedCones.of_terms(gates, letters.shape[1], letters)
+    try:
+        parts = _shared_contractions(cones, letters)
+    except TooLargeError:
+        if networks := choose_noisy_networks(cones, letters, _MOST_SECONDS):
+            return networks
+        raise
+    return choose_noisy_networks(cones, letters, _seconds(parts)) or parts
+
+
+def _shared_contractions(cones: SimulatedCones, letters: np.ndarray) -> list[tuple[np.ndarray, NoisyContraction]]:
+    """Sets of terms, each with the contraction of their light cones. Sets are halved while that saves time."""
 
     def planned(terms: np.ndarray) -> tuple[np.ndarray, NoisyContraction]:
         read = support(letters[terms])
@@ -148,7 +166,7 @@ def shared_contractions(gates: Sequence[Gate], letters: np.ndarray) -> list[tupl
                     return parts
         return [(terms, whole)]
 
-    return quickest(*planned(np.argsort((letters > 0).argmax(axis=1), kind="stable"))) if len(letters) else []
+    return quickest(*planned(np.argsort((letters > 0).argmax(axis=1), kind="stable")))
 
 
 def _seconds(parts: list[tuple[np.ndarray, NoisyContraction]]) -> float:

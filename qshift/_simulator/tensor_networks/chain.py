@@ -26,13 +26,15 @@ _State: TypeAlias = tuple[tuple[int, int], ...] | None
 _MOST_STATES = 128
 
 
-def chains(circuit: Subcircuit, letters: np.ndarray) -> Iterator[NetworkSum]:
-    """The network along each line of the qubits on which the bonds are small."""
+def chains(circuit: Subcircuit, letters: np.ndarray, most_entries: int = MOST_ENTRIES) -> Iterator[NetworkSum]:
+    """The network along each line of the qubits on which its tensors have at most so many entries."""
     for line in dict.fromkeys(map(tuple, lines(circuit.gates, circuit.wires))):
         pool = Pool(circuit.gates, len(letters))
         gates = [pool.gate(gate) for gate in circuit.gates]
-        if 4 ** _bond_bits(gates, line) <= MOST_ENTRIES and (operator := _operator(pool, letters[:, line])):
-            yield NetworkSum(pool, [_chain(pool, gates, line, operator)])
+        if 4 ** _bond_bits(gates, line) <= most_entries and (operator := _operator(pool, letters[:, line])):
+            chain = _chain(pool, gates, line, operator)
+            if chain.tree.entries <= most_entries:
+                yield NetworkSum(pool, [chain])
 
 
 def _chain(pool: Pool, gates: list[GateTensor], line: Sequence[int], operator: list[tuple[int, int]]) -> Networks:

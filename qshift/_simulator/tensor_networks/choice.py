@@ -9,12 +9,15 @@ import numpy as np
 
 from ..._circuit.gates import Gate
 from ..._circuit.light_cones import SimulatedCones
+from ..engines.engine import physical_memory
 from ..engines.matrix_product_state import MatrixProductStateEngine
 from ..engines.statevector import KERNEL_QUBITS
+from ..noise.contraction import MOST_QUBITS
 from .chain import chains
 from .cones import cone_by_cone
-from .contraction import NetworkSum
+from .contraction import MOST_ENTRIES, NetworkSum
 from .elimination import SEARCH_SECONDS
+from .noisy import noisy_cones
 from .one_layer import one_layer
 from .tensors import has_tensor
 
@@ -22,32 +25,54 @@ _ALWAYS_STATES, _NEVER_STATES = 16, 30  # Qubits in a cone.
 _SECONDS_PER_AMPLITUDE = 1e-10  # For each gate, once they are fused.
 _VALUES_TO_REPAY = 4  # The search must take less time than so many values from states, which is one gradient.
 _VALUES_TO_SEARCH = 100  # Networks in hand are kept, unless a search for others takes less time than so many values.
-_SHIFTED_VALUES = 10  # Aer's gradient comes from shifts, and takes at least so many times as long as one sweep.
+_FEWEST_SHIFTS = 10
+_BYTES_PER_ENTRY, _LONGEST_CHAIN = 32, 2**30  # With a tangent. In place of shifts, a chain may fill 1/4 of the memory.
 _MOST_SEARCH_SECONDS = 120
 
 
 def choose_networks(
-    gates: Sequence[Gate], num_qubits: int, letters: np.ndarray, for_derivatives: bool = False
+    gates: Sequence[Gate],
+    num_qubits: int,
+    letters: np.ndarray,
+    for_derivatives: bool = False,
+    cones: SimulatedCones | None = None,
 ) -> NetworkSum | None:
-    """The networks for a table of terms; or ``None`` if states are quicker, or the networks are too wide."""
+    """The networks for a table of terms; or ``None`` if states are quicker, or the networks are too wide.
+
+    The terms' ``cones`` are traced here unless they are given.
+    """
     if num_qubits <= _ALWAYS_STATES or not len(letters) or not all(map(has_tensor, gates)):
         return None
-    cones = SimulatedCones.of_terms(gates, num_qubits, letters)
+    cones = cones or SimulatedCones.of_terms(gates, num_qubits, letters)
     if (widest := cones.wires.sum(axis=1).max()) <= _ALWAYS_STATES:
         return None
     union, to_beat = cones.cut(), _state_seconds(cones)
     if _search_seconds(len(union.gates)) > _VALUES_TO_REPAY * to_beat:
         return None
+    most_entries = MOST_ENTRIES
     if widest > KERNEL_QUBITS:
         on_aer = MatrixProductStateEngine(union).seconds(())
-        to_beat = min(to_beat, on_aer * (_SHIFTED_VALUES if for_derivatives else 1))
+        if for_derivatives:  # Aer would shift each angle of a cone twice, where a network takes some four values' time.
+            on_aer *= max(_FEWEST_SHIFTS, sum(len(gate.angles) for gate in cones.cut([cones.sizes.argmax()]).gates) / 2)
+            most_entries = int(np.clip(physical_memory() // 4 // _BYTES_PER_ENTRY, MOST_ENTRIES, _LONGEST_CHAIN))
+        to_beat = min(to_beat, on_aer)
 
-    best = one_layer(union, letters) or min(chains(union, letters), key=lambda chain: chain.seconds, default=None)
+    along_lines = chains(union, letters, most_entries)
+    best = one_layer(union, letters) or min(along_lines, key=lambda chain: chain.seconds, default=None)
     in_hand = math.inf if best is None else best.seconds
     affordable = min(_VALUES_TO_REPAY * to_beat, _VALUES_TO_SEARCH * in_hand, _MOST_SEARCH_SECONDS)
     if _search_seconds(int(cones.sizes.sum())) < affordable:
         best = cone_by_cone(cones, letters, min(to_beat, in_hand)) or best
     return best if best is not None and best.seconds < to_beat else None
+
+
+def choose_noisy_networks(cones: SimulatedCones, letters: np.ndarray, to_beat: float) -> NetworkSum | None:
+    """The networks of terms after noisy gates, if they take less than some seconds and are worth the search."""
+    if cones.wires.sum(axis=1).max() <= MOST_QUBITS:
+        return None
+    if _search_seconds(int(cones.sizes.sum())) > min(_VALUES_TO_SEARCH * to_beat, _MOST_SEARCH_SECONDS):
+        return None
+    return noisy_cones(cones, letters, to_beat)
 
 
 def _search_seconds(gates: int) -> float:

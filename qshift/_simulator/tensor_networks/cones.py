@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,12 +18,26 @@ from .tensors import Pool
 from .tree import Tree
 
 
+class Network(Protocol):
+    """The ``legs`` of some tensors, and where each ``starts`` in the pool. The first is the term's weight."""
+
+    legs: list[Legs]
+    starts: list[Any]
+
+
 def cone_by_cone(cones: SimulatedCones, letters: np.ndarray, to_beat: float) -> NetworkSum | None:
-    """The networks of all terms, if together they take less than some seconds. The largest is tried first."""
-    pool, trees, seconds = Pool(cones.cut().gates, len(letters)), dict[tuple[Legs, ...], Tree](), 0.0
-    members = defaultdict[Tree, list[list[int]]](list)
+    """The networks of all terms after unitary gates, if together they take less than some seconds."""
+    pool = Pool(cones.cut().gates, len(letters))
+    return term_by_term(pool, cones, lambda term, gates: _network(pool, gates, term, letters[term]), to_beat)
+
+
+def term_by_term(
+    pool: Pool, cones: SimulatedCones, network_of: Callable[[int, Sequence[Gate]], Network], to_beat: float
+) -> NetworkSum | None:
+    """The network of each term and its cone, if together they take less than some seconds. The largest is first."""
+    trees, members, seconds = dict[tuple[Legs, ...], Tree](), defaultdict[Tree, list[list[int]]](list), 0.0
     for term in paced(np.argsort(-cones.sizes, kind="stable").tolist()):
-        network = _network(pool, cones.cut([term]).gates, term, letters[term])
+        network = network_of(term, cones.cut([term]).gates)
         tree = trees.get(shape := tuple(network.legs)) or eliminating_tree(shape)
         if tree is None or tree.entries > MOST_ENTRIES or (seconds := seconds + tree.seconds) >= to_beat:
             return None

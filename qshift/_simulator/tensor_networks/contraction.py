@@ -9,17 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..threads import STEP_CYCLES, even_ranges, in_turn, run_together, threads_for
+from ..threads import CYCLES_PER_SECOND, STEP_CYCLES, even_ranges, in_turn, run_together, threads_for
 from .tensors import Pool
 from .tree import Tree
-
-CYCLES_PER_SECOND = 3e9
 
 MOST_ENTRIES = 2**24
 """The most entries that the tensors of one network may have together: 256 MB, or twice that with a tangent."""
 
 _SHARES = 16  # Each sums its own slopes, so that results do not depend on the number of threads.
 _SIDE_BY_SIDE_ENTRIES = 2**25
+_SHORTEST_PART, _MOST_PARTS = 0.01, 256  # Seconds, beside which sending a part to a worker takes little.
 
 
 class Networks(NamedTuple):
@@ -47,13 +46,17 @@ class Contracted(NamedTuple):
 class NetworkSum:
     """Σ w·⟨P⟩ over some terms, as a function of the weights and of the ``angles`` that its networks read.
 
+    Args:
+        shares: The most threads that can share one contraction.
+
     Attributes:
         seconds: Roughly how long the value takes.
     """
 
-    def __init__(self, pool: Pool, networks: Sequence[Networks]) -> None:
+    def __init__(self, pool: Pool, networks: Sequence[Networks], shares: int = _SHARES) -> None:
         self.angles, self.terms, self.seconds = pool.angles, len(pool.weights), seconds_of(networks)
         self._pool, self._networks, self._is_whole = pool, networks, networks[0].terms is None
+        self._most_shares = shares
 
     def means(self, angles: np.ndarray, needed: np.ndarray) -> np.ndarray:
         """The ``Means`` of the terms, from all the angles of the circuit."""
@@ -89,8 +92,14 @@ class NetworkSum:
         return Contracted(values.sum(axis=1), slopes, by_weights if self._is_whole else values)
 
     @cached_property
+    def parts(self) -> list[NetworkSum]:
+        """Sums of some of the terms each, for the workers of an executor. Their results add up to its own."""
+        count = int(np.clip(self.seconds / _SHORTEST_PART, _SHARES, _MOST_PARTS))
+        return [NetworkSum(self._pool, networks, shares=1) for networks in self._dealt(count)]
+
+    @cached_property
     def _matrix(self) -> sparse.csc_array:
-        return self._pool.matrix().tocsc()
+        return self._pool.matrix()
 
     @cached_property
     def _transpose(self) -> sparse.csr_array:
@@ -98,14 +107,17 @@ class NetworkSum:
 
     @cached_property
     def _shares(self) -> list[list[Networks]]:
-        """The networks, dealt out in nearly equal parts."""
+        return self._dealt(self._most_shares)
+
+    def _dealt(self, count: int) -> list[list[Networks]]:
+        """The networks, in at most so many nearly equal parts."""
         parts = [
             Networks(tree, starts[first:last], None if terms is None else terms[first:last])
             for tree, starts, terms in self._networks
-            for first, last in even_ranges(len(starts), 1 + int(_SHARES * len(starts) * tree.seconds / self.seconds))
+            for first, last in even_ranges(len(starts), 1 + int(count * len(starts) * tree.seconds / self.seconds))
         ]
         parts.sort(key=lambda part: -seconds_of([part]))
-        return [parts[share::_SHARES] for share in range(min(_SHARES, len(parts)))]
+        return [parts[share::count] for share in range(min(count, len(parts)))]
 
     @cached_property
     def _size(self) -> int:
@@ -138,7 +150,5 @@ class NetworkSum:
 
 
 def seconds_of(networks: Sequence[Networks]) -> float:
-    """Roughly how long the values of some networks take. It is infinite if one needs too much memory."""
-    if any(each.tree.entries > MOST_ENTRIES for each in networks):
-        return float("inf")
+    """Roughly how long the values of some networks take."""
     return sum(len(each.starts) * each.tree.seconds for each in networks)

@@ -7,7 +7,7 @@ pool is a fixed sparse matrix times the *sources* (1, exp(iφ), exp(−iφ), w),
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache, lru_cache, reduce
+from functools import cache, cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,8 +96,23 @@ class Pool:
             self._known[gate, in_full] = GateTensor(gate.qubits, flips, ket, bra)
         return self._known[gate, in_full]
 
-    def matrix(self) -> sparse.csr_array:
-        """The map from the sources to the entries."""
+    def add_wave(self, wave: np.ndarray, angles: tuple[int, ...]) -> int:
+        """Add the tensor A + B·cos φ + C·sin φ, or with no angle A alone, and return where it starts."""
+        if not angles:
+            return self.add({CONSTANT: wave[0]})
+        phase, turned = self._phase_of[angles[0]], (wave[1] - 1j * wave[2]) / 2
+        return self.add({CONSTANT: wave[0], phase: turned, phase + len(self.angles): turned.conj()})
+
+    def matrix(self) -> sparse.csc_array:
+        """The map from the sources to the entries, once all tensors have been added."""
+        return self._matrix
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker needs only what ``NetworkSum`` reads."""
+        return {"angles": self.angles, "weights": self.weights, "_matrix": self._matrix}
+
+    @cached_property
+    def _matrix(self) -> sparse.csc_array:
         starts, sources, parts = zip(*self._parts, strict=True)
         sizes = np.array([len(part) for part in parts])
         entries = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
@@ -107,7 +122,7 @@ class Pool:
             places, sources, factors = zip(*self._items, strict=True)
             matrix += sparse.csr_array((factors, (places, sources)), shape)
         matrix.eliminate_zeros()
-        return matrix
+        return matrix.tocsc()
 
 
 @cache

@@ -70,6 +70,10 @@ class Tree:
         nanoseconds = _PER_PRODUCT * len(order) + _PER_ENTRY * self.entries + _PER_MULTIPLICATION * multiplications
         self.seconds = 1e-9 * nanoseconds
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker needs only the schedule and the cost."""
+        return {"schedule": self.schedule, "entries": self.entries, "seconds": self.seconds}
+
     @cached_property
     def schedule(self) -> TreeSchedule:
         """All tensors keep their indices in one order, with those that are summed last as the lowest bits."""
