@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
@@ -12,17 +11,17 @@ from scipy import sparse
 
 from .._circuit.light_cones import SimulatedCones, readout_subcircuit
 from .._circuit.model import Model
-from .._common.errors import TooLargeError, warn
+from .._common.errors import TooLargeError
 from .._operators.observables import Terms
 from .._rules.requests import Request
 from .._simulator.clusters import clusters
-from .._simulator.engines.choice import pure_engine
-from .._simulator.engines.statevector import KERNEL_QUBITS
 from .._simulator.tensor_networks.choice import choose_networks
 from .._simulator.threads import in_turn
 from .choice import can_sweep, choose_sweeps
+from .deep_ladders import ladder_sweeps, refuse_if_hopeless, warn_of_shifts
 from .full_space import FullSpace
 from .network_space import NetworkSpace, network_sweeps
+from .noisy_space import NoisySpace
 from .state import FullState
 from .sweeps import Contribution
 from .symmetry import Sector
@@ -31,13 +30,14 @@ from .variables import KernelVariables
 _NUMBERS_AT_ONCE = 2**22
 _BINDINGS = 4  # A gradient takes about as long as so many values.
 _SECTOR_CYCLES = 30_000_000  # A state that takes less is not worth setting up a second time, within its sector.
-_LONG_SECONDS = 60
 _HIGHEST_JET = 8  # The work on jets triples with each order.
 _PLANNING_CYCLES = 5_000_000  # Less work than this is not worth the overhead of pubs.
 
 
 class ExactOutputs:
     """K real functions of a circuit's state. Methods take P points, and differentiate by the model's m parameters."""
+
+    _wide_spaces: tuple[type, ...] = (NetworkSpace,)
 
     def __init__(self, model: Model, constants: np.ndarray) -> None:
         self._model, self._constants = model, constants
@@ -48,24 +48,14 @@ class ExactOutputs:
         return self._clusters is not None
 
     @property
-    def has_networks(self) -> bool:
-        """Whether it contracts tensor networks, whose terms an executor can share."""
+    def is_beyond_states(self) -> bool:
+        """Whether its cones are so wide that it holds no state of them. Shifted pubs would then be far slower."""
         with suppress(TooLargeError):
-            return any(isinstance(cluster.sweeps.space, NetworkSpace) for cluster in self._clusters or ())
+            return any(isinstance(cluster.sweeps.space, self._wide_spaces) for cluster in self._clusters or ())
         return False
 
-    def warn_of_shifts(self, evaluations: Callable[[], int]) -> None:
-        """Say so if the shifted circuits that take its place, where it cannot serve, will take long."""
-        if 0 < (each := self._evaluation_seconds()) < math.inf and (count := evaluations()) * each > _LONG_SECONDS:
-            warn(
-                f"This circuit is too wide for the adjoint method and too deep for a tensor network, so its exact "
-                f"derivatives need {count:,} shifted circuits, which may take {count * each / 60:,.0f} min or more "
-                "at each point. Use fewer layers, or differentiate by fewer parameters with wrt=."
-            )
-
-    def _evaluation_seconds(self) -> float:
-        """Roughly how long one binding of a wide circuit takes as a pub; 0 if that is not known."""
-        return 0.0
+    def check_shifts(self, request: Request, evaluations: Callable[[], int]) -> None:
+        """Where shifted circuits take its place, warn or refuse now if they are known to be slow or too large."""
 
     def serves(self, request: Request) -> bool:
         """Whether states can answer a request, and sooner than shifted evaluations would."""
@@ -253,6 +243,8 @@ class ExactOutputs:
 class ExactExpectation(ExactOutputs):
     """The expectation values of K observables."""
 
+    _wide_spaces = (NetworkSpace, NoisySpace)
+
     def __init__(self, model: Model, terms: Terms) -> None:
         super().__init__(model.compact, terms.constants)
         self._terms = terms
@@ -268,16 +260,18 @@ class ExactExpectation(ExactOutputs):
         weights = np.column_stack([self._terms.constants, self._terms.weights.toarray()])
         return np.asarray(gradients / 2 + 1j * self._full_state.imaginary_overlaps(points, weights, means))
 
+    def check_shifts(self, request: Request, evaluations: Callable[[], int]) -> None:
+        """That can be told for the derivatives of a wide unitary circuit."""
+        model, letters = self._model, self._terms.letters
+        if model.is_pure and request.orders[-1]:
+            cones = SimulatedCones.of_terms(model.gates, model.num_qubits, letters)
+            if request.indices is None:
+                refuse_if_hopeless(cones, letters, np.array(list(map(self._variables.moves, model.gates)), dtype=bool))
+            warn_of_shifts(cones, letters, evaluations)
+
     @cached_property
     def _full_state(self) -> FullState:
         return FullState(self._model, self._terms.letters)
-
-    def _evaluation_seconds(self) -> float:
-        model, letters = self._model, self._terms.letters
-        if model.num_qubits <= KERNEL_QUBITS or not model.is_pure:
-            return 0.0
-        found = clusters(SimulatedCones.of_terms(model.gates, model.num_qubits, letters), _BINDINGS)
-        return sum(pure_engine(cone, KERNEL_QUBITS).seconds(()) for _, cone in found if len(cone.wires) > KERNEL_QUBITS)
 
     def _clusters_at(self, points: np.ndarray, order: int) -> list[Contribution]:
         is_in_sector = order <= 1 and self._sector is not None and self._sector.holds(points)
@@ -286,7 +280,7 @@ class ExactExpectation(ExactOutputs):
     @cached_property
     def _sector(self) -> Sector | None:
         spaces = [cluster.sweeps.space for cluster in self._clusters or ()]
-        cycles = sum(space.cycles for space in spaces if not isinstance(space, NetworkSpace))
+        cycles = sum(space.cycles for space in spaces if not isinstance(space, self._wide_spaces))
         return Sector.of(self._model, self._terms.letters) if cycles > _SECTOR_CYCLES else None
 
     @cached_property
@@ -300,7 +294,9 @@ class ExactExpectation(ExactOutputs):
         cones = SimulatedCones.of_terms(pure.gates, pure.num_qubits, letters)
         if not for_jets and (networks := choose_networks(pure.gates, pure.num_qubits, letters, True, cones)):
             return [Contribution(network_sweeps(networks, self._variables), self._terms.weights)]
-        return self._through(cones, letters, for_jets)
+        if (found := self._through(cones, letters, for_jets)) is not None or for_jets:
+            return found
+        return ladder_sweeps(cones, letters, self._terms.weights, self._variables)
 
     def _through(self, cones: SimulatedCones, letters: np.ndarray, for_jets: bool = False) -> list[Contribution] | None:
         found = list(clusters(cones, _BINDINGS))

@@ -116,8 +116,7 @@ def derivatives_from_states(
     if not isinstance(variables.rule, ParameterShift):
         return None
     if order <= 2 and not exact.serves_products:
-        if order:
-            exact.warn_of_shifts(evaluations)
+        exact.check_shifts(request, evaluations)
         return None
     if np.ndim(variables.rule.shift):
         variables.steps()  # The shifts change no result, but a wrong number of them is still an error.

@@ -146,7 +146,7 @@ class Setup:
 
     @property
     def _spreads_states(self) -> bool:
-        """Whether its exact results are work that an executor can share, with no pubs."""
+        """Whether its exact results need no pubs even with an executor, which then gets their tensor networks."""
         return False
 
 

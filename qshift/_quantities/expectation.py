@@ -104,7 +104,7 @@ class ExpectationSetup(Setup):
             return False
         with work_bar(self.options.progress):
             exact = self.exact if self.noise is None else self.noisy.exact
-            return exact is not None and exact.has_networks
+            return exact is not None and exact.is_beyond_states
 
     def reconstruct(self, point: np.ndarray, rule: ParameterShift, shots: Shots) -> Reconstruction:
         """The whole function, from a grid around a point."""

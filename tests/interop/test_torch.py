@@ -18,6 +18,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.checkpoint import checkpoint
 
 import qshift
+from benchmarks.wide_workloads import dense_maxcut
 from qshift.interop.torch import Layer, as_function
 from tests.helpers import SpyEstimator, one_rotation
 from tests.interop.models import INPUTS, KINDS, POINT, ROWS, WEIGHTS, batch_gradients, loss, loss_derivatives, model
@@ -196,3 +197,11 @@ def test_a_noisy_function_to_the_third_order():
     for order in (1, 2, 3):
         (derivative,) = torch.autograd.grad(derivative.sum(), t, create_graph=True)
         assert derivative.item() == pytest.approx(0.8 * np.cos(0.4 + order * np.pi / 2))
+
+
+def test_a_wide_circuit_is_differentiated_twice_with_no_pubs(monkeypatch):
+    monkeypatch.delattr(qshift.LocalEstimator, "run")
+    function = as_function(qshift.Expectation(*dense_maxcut(36, 0.4)))
+    x = torch.tensor([0.4, 0.1], dtype=torch.float64, requires_grad=True)
+    assert gradcheck(function, [x], check_forward_ad=True)
+    assert gradgradcheck(function, [x], check_fwd_over_rev=True)

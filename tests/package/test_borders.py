@@ -66,7 +66,7 @@ def test_the_past_is_reached_from_one_place():
 def test_tensor_networks_are_reached_only_where_an_engine_is_chosen():
     users = {own for own, imported in imports() if "tensor_networks" in imported and "tensor_networks" not in own}
     simulator = {("_simulator", "estimator"), ("_simulator", "engines", "noisy")}
-    assert users == {*simulator, ("_adjoint", "outputs"), ("_adjoint", "network_space")}
+    assert users == {*simulator, *(("_adjoint", name) for name in ("outputs", "network_space", "deep_ladders"))}
 
 
 def test_only_the_devices_know_the_kinds_of_primitive():

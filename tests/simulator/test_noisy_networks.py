@@ -28,7 +28,7 @@ OBSERVABLES = [SparsePauliOp(["IZZI", "IIXX", "YYIZ", "IIII"], [1, 0.5, -0.7, 2]
 
 
 def has_networks(f):
-    return setup_of(f).noisy.exact.has_networks
+    return setup_of(f).noisy.exact.is_beyond_states
 
 
 def force_networks(monkeypatch):

@@ -136,11 +136,44 @@ def test_a_chain_of_a_hundred_qubits_has_its_closed_form():
     np.testing.assert_allclose(f.hessian(x).value, hessian, atol=1e-12)
 
 
+def test_a_ladder_that_no_network_serves_is_swept_with_few_qubits_at_once(monkeypatch):
+    circuit, observable = heisenberg(32, 2)
+    points, vectors = np.random.default_rng(0).uniform(-1, 1, (2, 2, circuit.num_parameters))
+    monkeypatch.delattr(qshift.LocalEstimator, "run")
+
+    def products():
+        f = qshift.Expectation(circuit, [observable, observable[:2]])
+        return f(points), f.gradient(points).value, f.hessian_product(points, vectors).value
+
+    from_networks = products()
+    monkeypatch.setattr(outputs, "choose_networks", lambda *_: None)
+    for found, expected in zip(products(), from_networks, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["l-bfgs", "newton"])
+def test_minimize_and_jax_need_no_pubs(monkeypatch, method):
+    import jax
+
+    from qshift.interop.jax import as_function
+
+    monkeypatch.delattr(qshift.LocalEstimator, "run")
+    f = qshift.Expectation(*dense_maxcut(36, 0.4))
+    best = qshift.minimize(f, [-0.3, 0.1], method=method).x
+    with jax.enable_x64():
+        gradient, hessian = jax.grad(as_function(f))(best), jax.hessian(as_function(f))(best)
+    np.testing.assert_allclose(gradient, 0, atol=1e-2)
+    differences = [(f.gradient(best + step).value - f.gradient(best - step).value) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(hessian, differences, rtol=1e-6, atol=1e-4)
+    assert (np.linalg.eigvalsh(hessian) > 0).all()
+
+
 @pytest.mark.slow
-def test_the_default_ansatz_on_a_hundred_qubits_agrees_with_aer():
+@pytest.mark.parametrize("reps", [3, 6])
+def test_the_default_ansatz_on_a_hundred_qubits_agrees_with_aer(reps):
     from qiskit_aer.primitives import EstimatorV2
 
-    circuit, observable = heisenberg(100, 3)
+    circuit, observable = heisenberg(100, reps)
     options = {"method": "matrix_product_state", "matrix_product_state_truncation_threshold": 1e-28}
     x, aer = point(circuit), EstimatorV2(options={"backend_options": options})
     up, down = aer.run([(circuit, observable, [1.00001 * x, 0.99999 * x])]).result()[0].data.evs

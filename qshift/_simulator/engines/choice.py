@@ -12,7 +12,7 @@ from ..._circuit.light_cones import SimulatedCones, Subcircuit
 from ..._common.errors import TooLargeError
 from ..._common.recent import Recent
 from .density_matrix import DensityMatrixEngine
-from .engine import Counts, Engine, Means, support
+from .engine import Counts, Engine, Means, advice, support
 from .matrix_product_state import AerStatevectorEngine, MatrixProductStateEngine
 from .noisy import NoisyEngine, has_noise
 from .purified import PurifiedEngine
@@ -81,6 +81,9 @@ class QuickestEngine(Engine):
         """From one engine, or from one for each half of the terms if that is quicker."""
         read = support(letters)
         if len(letters) > 1 and (together := self.seconds(read)) > _WORTH_HALVING:
+            if together > MOST_SECONDS:  # A refusal need not wait for all the halvings.
+                sizes = SimulatedCones.of_terms(self.circuit.gates, letters.shape[1], letters).sizes
+                self._for_terms(largest := letters[sizes.argmax(keepdims=True)])._chosen(support(largest))
             # Terms that a pure state serves at once can be far cheaper apart, since a density matrix grows as 4ⁿ.
             order = np.argsort((letters > 0).argmax(axis=1), kind="stable")
             halves = [(terms, self._for_terms(letters[terms])) for terms in np.array_split(order, 2)]
@@ -92,7 +95,7 @@ class QuickestEngine(Engine):
     def probabilities(self, angles: np.ndarray, read: Sequence[int], count: int) -> np.ndarray:
         """The probabilities from the quickest exact engine."""
         if self.seconds(read) > MOST_SECONDS >= self.seconds(read, TYPICAL_SHOTS):
-            raise TooLargeError(self._refusal(self.seconds(read)) + WITH_SHOTS)
+            raise TooLargeError(self._refusal(read, self.seconds(read)) + WITH_SHOTS)
         return self._chosen(read).probabilities(angles, read, count)
 
     def counts(self, angles: np.ndarray, read: Sequence[int], shots: int, rng: np.random.Generator | None) -> Counts:
@@ -107,7 +110,7 @@ class QuickestEngine(Engine):
     def _chosen(self, read: Sequence[int], shots: int = 0) -> Engine:
         seconds, engine = self._quickest(read, shots)
         if seconds > MOST_SECONDS:
-            raise TooLargeError(self._refusal(seconds))
+            raise TooLargeError(self._refusal(read, seconds))
         return engine
 
     def _quickest(self, read: Sequence[int], shots: int) -> tuple[float, Engine]:
@@ -118,7 +121,7 @@ class QuickestEngine(Engine):
 
         return self._choices.get((tuple(read), shots), compare)
 
-    def _refusal(self, seconds: float) -> str:
+    def _refusal(self, read: Sequence[int], seconds: float) -> str:
         width = len({qubit for gate in self.circuit.gates for qubit in gate.qubits})
         events = sum(not gate.body.is_unitary for gate in self.circuit.gates)
         cause = f"{width} entangled qubits" + (f" and {events} measurements, resets or channels" if events else "")
@@ -128,10 +131,7 @@ class QuickestEngine(Engine):
             if math.isinf(seconds)
             else f"One binding would take about {seconds:,.0f} s, and the limit is {MOST_SECONDS:,} s."
         )
-        return (
-            f"Too large to simulate: what is measured depends on {cause}. {limit} Use a shallower circuit or a more "
-            "local observable, or pass one of Aer's primitives with a truncated bond dimension."
-        )
+        return f"Too large to simulate: what is measured depends on {cause}. {limit} {advice(len(read))}"
 
 
 def _joined_means(halves: list[tuple[np.ndarray, Means]], angles: np.ndarray, needed: np.ndarray) -> np.ndarray:

@@ -50,6 +50,16 @@ class Engine(ABC):
         raise NotImplementedError
 
 
+def advice(read: int, options: str = "") -> str:
+    """The ways out, where so many qubits cannot be read exactly. The cone of one or two is as local as any."""
+    fewer = ", or measure fewer qubits together" if read > 2 else ""
+    aer = f"{{'method': 'matrix_product_state', 'matrix_product_state_max_bond_dimension': 16{options}}}"
+    return (
+        f"Use a shallower circuit{fewer}. For an approximate result, pass one of Aer's primitives with "
+        f"options={{'backend_options': {aer}}}."
+    )
+
+
 def support(letters: np.ndarray) -> list[int]:
     """The wires on which some of a table's terms act."""
     return list(map(int, np.flatnonzero(letters.any(axis=0))))

@@ -19,7 +19,7 @@ from ..noise.contraction import MOST_QUBITS, NoisyContraction
 from ..tensor_networks.choice import choose_noisy_networks
 from ..tensor_networks.contraction import NetworkSum
 from ..threads import paced
-from .engine import Counts, Engine, Means, all_outcomes, multinomial_counts, support
+from .engine import Counts, Engine, Means, advice, all_outcomes, multinomial_counts, support
 
 _MOST_READ = 22  # Wires, for all their outcomes.
 _ALWAYS_LISTED = 10  # Up to so many wires, shots are drawn from the chances of all outcomes.
@@ -84,7 +84,7 @@ class NoisyEngine(Engine):
             return
         branching = self._branching(read)
         if self.seconds(read, shots) > _MOST_SECONDS:
-            _refuse(branching, "leave out shots (local terms are then simulated one by one)")
+            _refuse(branching, " Without shots, local terms are simulated one by one.")
         for row in paced(range(len(angles))):
             bits, counts = branching.sample(angles[row, branching.angles], shots, rng)
             outcomes, number = distinct_rows(pack(bits))
@@ -137,7 +137,7 @@ def networks_or_sweeps(
         return []
     cones = SimulatedCones.of_terms(gates, letters.shape[1], letters)
     try:
-        parts = _shared_contractions(cones, letters)
+        parts = shared_contractions(cones, letters)
     except TooLargeError:
         if networks := choose_noisy_networks(cones, letters, _MOST_SECONDS):
             return networks
@@ -145,7 +145,7 @@ def networks_or_sweeps(
     return choose_noisy_networks(cones, letters, _seconds(parts)) or parts
 
 
-def _shared_contractions(cones: SimulatedCones, letters: np.ndarray) -> list[tuple[np.ndarray, NoisyContraction]]:
+def shared_contractions(cones: SimulatedCones, letters: np.ndarray) -> list[tuple[np.ndarray, NoisyContraction]]:
     """Sets of terms, each with the contraction of their light cones. Sets are halved while that saves time."""
 
     def planned(terms: np.ndarray) -> tuple[np.ndarray, NoisyContraction]:
@@ -166,7 +166,10 @@ def _shared_contractions(cones: SimulatedCones, letters: np.ndarray) -> list[tup
                     return parts
         return [(terms, whole)]
 
-    return quickest(*planned(np.argsort((letters > 0).argmax(axis=1), kind="stable")))
+    terms, whole = planned(np.argsort((letters > 0).argmax(axis=1), kind="stable"))
+    if whole.seconds > _MOST_SECONDS:  # A refusal need not wait for all the halvings.
+        _checked(planned(cones.sizes.argmax(keepdims=True))[1])
+    return quickest(terms, whole)
 
 
 def _seconds(parts: list[tuple[np.ndarray, NoisyContraction]]) -> float:
@@ -175,14 +178,15 @@ def _seconds(parts: list[tuple[np.ndarray, NoisyContraction]]) -> float:
 
 def _checked(contraction: NoisyContraction) -> NoisyContraction:
     if contraction.seconds > _MOST_SECONDS:
-        _refuse(contraction, "measure fewer qubits")
+        _refuse(contraction)
     return contraction
 
 
-def _refuse(contraction: NoisyContraction, other_way: str) -> NoReturn:
+def _refuse(contraction: NoisyContraction, other_way: str = "") -> NoReturn:
     width = math.ceil(math.log2(contraction.size) / 2)
     limit = f"the limit is {MOST_QUBITS}" if width > MOST_QUBITS else "one binding would take over an hour"
     raise TooLargeError(
-        f"Too large to simulate with noise: what is measured needs {width} qubits at once, and {limit}. Use a "
-        f"shallower circuit or a more local observable, {other_way}, or pass one of Aer's primitives."
+        f"Too large to simulate with noise: what is measured needs {width} qubits at once, and {limit}. "
+        + advice(len(contraction.read), options=", 'noise_model': model")
+        + other_way
     )

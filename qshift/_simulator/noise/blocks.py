@@ -13,7 +13,9 @@ from ..._circuit.gates import Gate
 from ..._common.errors import UnsupportedCircuitError
 from .waves import Chains
 
-_WIDEST_GATE = 4
+WIDEST_GATE = 4
+"""The most wires that a gate may span."""
+
 _LONGEST_CHAIN = 4  # Rotations. All chains are padded to the longest.
 _FROM_NOTHING = np.outer([1.0, 1.0, 0.0, 0.0], [1.0, 0.0, 0.0, 0.0])  # Its first column is |0⟩.
 
@@ -76,9 +78,9 @@ def fused(gates: Sequence[Gate], read: Iterable[int]) -> list[FusedBlock]:
 
 
 def _check_width(gate: Gate) -> None:
-    if len(gate.wires) > _WIDEST_GATE:
+    if len(gate.wires) > WIDEST_GATE:
         raise UnsupportedCircuitError(
-            f"With noise, a gate may span {_WIDEST_GATE} qubits and classical bits, but {gate.body.name!r} on qubits "
+            f"With noise, a gate may span {WIDEST_GATE} qubits and classical bits, but {gate.body.name!r} on qubits "
             f"{list(gate.qubits)} spans {len(gate.wires)}. Decompose it, for example with a pass_manager."
         )
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -35,13 +35,14 @@ class NoisyContraction:
 
     Attributes:
         angles: Those of the circuit's angles that the gates hold. Methods take the values of these alone.
+        read: The wires that are read.
         length: The number of its steps.
         size: The most numbers that one state holds.
         seconds: Roughly how long one binding takes; infinite if a state is too large.
     """
 
     def __init__(self, gates: Sequence[Gate], read: Sequence[int], letters: np.ndarray | None) -> None:
-        self._blocks, self._read, self._terms = fused(gates, read), list(read), 0 if letters is None else len(letters)
+        self._blocks, self.read, self._terms = fused(gates, read), list(read), 0 if letters is None else len(letters)
         self.angles = np.array(sorted(angle for gate in gates for angle in gate.angles), dtype=np.intp)
         self._steps = list(plan_steps(self._blocks, read, letters))
         self.size, self._total = max((step.size for step in self._steps), default=1), sum(s.size for s in self._steps)
@@ -58,7 +59,7 @@ class NoisyContraction:
         means = np.ones((len(angles), self._terms), angles.dtype)
         for rows in self._batches(len(angles), self.size) if self._steps and len(angles) else ():
             matrices, state = self._matrices.at(angles[rows]).matrices, np.ones(len(means[rows]), angles.dtype)
-            for step in self._steps:
+            for step in paced(self._steps) if len(angles) == 1 else self._steps:
                 state = step.advanced(step.gathering.gathered(state), matrices, means[rows])
         return means
 
@@ -67,7 +68,8 @@ class NoisyContraction:
         means, slopes = np.ones(weights.shape, angles.dtype), np.zeros(angles.shape, angles.dtype)
         for rows in self._batches(len(angles), self._total) if self._steps and len(angles) else ():
             bound, count = self._matrices.at(angles[rows]), len(means[rows])
-            sweep = _Sweep(bound.matrices, means[rows], weights[rows], bound.blank())
+            pace = paced(self._steps) if len(angles) == 1 else ()  # Several bindings report their batches.
+            sweep = _Sweep(bound.matrices, means[rows], weights[rows], bound.blank(), iter(pace))
             room = _MOST_BYTES // (count * angles.itemsize) - _WORKING_STATES * self.size
             sweep.run(self._steps, np.ones(count, angles.dtype), room)
             slopes[rows] = bound.slopes(sweep.by_entry)
@@ -78,7 +80,7 @@ class NoisyContraction:
 
         Shots that have read the same bits so far share a branch, whose state is conditional on those bits.
         """
-        matrices, column = self._matrices.at(angles[None]).matrices, {w: k for k, w in enumerate(self._read)}
+        matrices, column = self._matrices.at(angles[None]).matrices, {w: k for k, w in enumerate(self.read)}
         waiting, leaves = [(0, np.ones((1, 1)), np.zeros((1, len(column)), bool), np.array([shots]))], []
         while waiting:
             number, state, bits, counts = waiting.pop()
@@ -116,9 +118,11 @@ class _Sweep:
         means: np.ndarray,
         weights: np.ndarray,
         by_entry: list[np.ndarray],
+        pace: Iterator[Step],
     ) -> None:
         self._matrices, self._means, self._weights, self.by_entry = matrices, means, weights, by_entry
         self._observable: np.ndarray = np.zeros(0)
+        self._pace = pace
 
     def run(self, steps: list[Step], start: np.ndarray, room: int) -> None:
         """Carry the observable back through some steps, given the state before them and room for so many numbers."""
@@ -151,6 +155,7 @@ class _Sweep:
         return state
 
     def _back(self, step: Step, state: np.ndarray) -> None:
+        next(self._pace, None)
         count, _, rest = state.shape
         after = self._observable = self._observable.reshape(count, step.size // rest, rest)
         if isinstance(step, Applying):

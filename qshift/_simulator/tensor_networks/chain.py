@@ -26,14 +26,14 @@ _State: TypeAlias = tuple[tuple[int, int], ...] | None
 _MOST_STATES = 128
 
 
-def chains(circuit: Subcircuit, letters: np.ndarray, most_entries: int = MOST_ENTRIES) -> Iterator[NetworkSum]:
-    """The network along each line of the qubits on which its tensors have at most so many entries."""
+def chains(circuit: Subcircuit, letters: np.ndarray) -> Iterator[NetworkSum]:
+    """The network along each line of the qubits on which the bonds are small."""
     for line in dict.fromkeys(map(tuple, lines(circuit.gates, circuit.wires))):
         pool = Pool(circuit.gates, len(letters))
         gates = [pool.gate(gate) for gate in circuit.gates]
-        if 4 ** _bond_bits(gates, line) <= most_entries and (operator := _operator(pool, letters[:, line])):
+        if 4 ** _bond_bits(gates, line) <= MOST_ENTRIES and (operator := _operator(pool, letters[:, line])):
             chain = _chain(pool, gates, line, operator)
-            if chain.tree.entries <= most_entries:
+            if chain.tree.entries <= MOST_ENTRIES:
                 yield NetworkSum(pool, [chain])
 
 

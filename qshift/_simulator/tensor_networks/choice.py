@@ -9,13 +9,12 @@ import numpy as np
 
 from ..._circuit.gates import Gate
 from ..._circuit.light_cones import SimulatedCones
-from ..engines.engine import physical_memory
 from ..engines.matrix_product_state import MatrixProductStateEngine
 from ..engines.statevector import KERNEL_QUBITS
 from ..noise.contraction import MOST_QUBITS
 from .chain import chains
 from .cones import cone_by_cone
-from .contraction import MOST_ENTRIES, NetworkSum
+from .contraction import NetworkSum
 from .elimination import SEARCH_SECONDS
 from .noisy import noisy_cones
 from .one_layer import one_layer
@@ -26,7 +25,6 @@ _SECONDS_PER_AMPLITUDE = 1e-10  # For each gate, once they are fused.
 _VALUES_TO_REPAY = 4  # The search must take less time than so many values from states, which is one gradient.
 _VALUES_TO_SEARCH = 100  # Networks in hand are kept, unless a search for others takes less time than so many values.
 _FEWEST_SHIFTS = 10
-_BYTES_PER_ENTRY, _LONGEST_CHAIN = 32, 2**30  # With a tangent. In place of shifts, a chain may fill 1/4 of the memory.
 _MOST_SEARCH_SECONDS = 120
 
 
@@ -49,16 +47,11 @@ def choose_networks(
     union, to_beat = cones.cut(), _state_seconds(cones)
     if _search_seconds(len(union.gates)) > _VALUES_TO_REPAY * to_beat:
         return None
-    most_entries = MOST_ENTRIES
     if widest > KERNEL_QUBITS:
         on_aer = MatrixProductStateEngine(union).seconds(())
-        if for_derivatives:  # Aer would shift each angle of a cone twice, where a network takes some four values' time.
-            on_aer *= max(_FEWEST_SHIFTS, sum(len(gate.angles) for gate in cones.cut([cones.sizes.argmax()]).gates) / 2)
-            most_entries = int(np.clip(physical_memory() // 4 // _BYTES_PER_ENTRY, MOST_ENTRIES, _LONGEST_CHAIN))
-        to_beat = min(to_beat, on_aer)
+        to_beat = min(to_beat, on_aer * (shifts_per_sweep(cones) if for_derivatives else 1))
 
-    along_lines = chains(union, letters, most_entries)
-    best = one_layer(union, letters) or min(along_lines, key=lambda chain: chain.seconds, default=None)
+    best = one_layer(union, letters) or min(chains(union, letters), key=lambda chain: chain.seconds, default=None)
     in_hand = math.inf if best is None else best.seconds
     affordable = min(_VALUES_TO_REPAY * to_beat, _VALUES_TO_SEARCH * in_hand, _MOST_SEARCH_SECONDS)
     if _search_seconds(int(cones.sizes.sum())) < affordable:
@@ -73,6 +66,14 @@ def choose_noisy_networks(cones: SimulatedCones, letters: np.ndarray, to_beat: f
     if _search_seconds(int(cones.sizes.sum())) > min(_VALUES_TO_SEARCH * to_beat, _MOST_SEARCH_SECONDS):
         return None
     return noisy_cones(cones, letters, to_beat)
+
+
+def shifts_per_sweep(cones: SimulatedCones) -> float:
+    """How much longer a gradient takes from shifts than from a sweep, if their values take equally long.
+
+    Each angle of the largest cone is shifted twice, and a sweep takes some four values' time.
+    """
+    return max(_FEWEST_SHIFTS, sum(len(gate.angles) for gate in cones.cut([cones.sizes.argmax()]).gates) / 2)
 
 
 def _search_seconds(gates: int) -> float:
