@@ -1,11 +1,24 @@
-"""Wide circuits, each with its observable."""
+"""Wide circuits, each with its observable, and how they are timed."""
 
 import itertools
+import time
 
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.circuit.library import efficient_su2, qaoa_ansatz
 from qiskit.quantum_info import SparsePauliOp
+
+
+def cpu_time(function, repeats=1):
+    times = []
+    for _ in range(repeats):
+        start, result = time.process_time(), function()
+        times.append(time.process_time() - start)
+    return min(times), result
+
+
+def point(circuit):
+    return np.random.default_rng(0).uniform(-1, 1, circuit.num_parameters)
 
 
 def heavy_hex(layers):

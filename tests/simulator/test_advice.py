@@ -96,7 +96,7 @@ def test_slow_shifts_are_announced_and_few_parameters_need_few(monkeypatch):
     for way in ("choose_networks", "ladder_sweeps"):  # As if the circuit were too deep for both.
         monkeypatch.setattr(outputs, way, lambda *_: None)
     x = np.ones(circuit.num_parameters)
-    monkeypatch.setattr(deep_ladders, "_LONG_SECONDS", 0.2)
+    monkeypatch.setattr(deep_ladders, "_LONG_SECONDS", 5)
     with pytest.raises(qshift.QShiftWarning, match=r"need [\d,]+ shifted circuits.*wrt="):
         qshift.Expectation(circuit, observable).gradient(x)
     assert qshift.Expectation(circuit, observable, wrt=circuit.parameters[:1]).gradient(x).value.all()

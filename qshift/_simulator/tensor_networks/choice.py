@@ -21,8 +21,8 @@ from .one_layer import one_layer
 from .tensors import has_tensor
 
 _ALWAYS_STATES, _NEVER_STATES = 16, 30  # Qubits in a cone.
-_SECONDS_PER_AMPLITUDE = 1e-10  # For each gate, once they are fused.
-_VALUES_TO_REPAY = 4  # The search must take less time than so many values from states, which is one gradient.
+_SECONDS_PER_AMPLITUDE = 2e-10  # For each gate, once they are fused: a third of its share in a gradient.
+_VALUES_TO_REPAY = 9  # The search must take less time than so many values from states, which is three gradients.
 _VALUES_TO_SEARCH = 100  # Networks in hand are kept, unless a search for others takes less time than so many values.
 _FEWEST_SHIFTS = 10
 _MOST_SEARCH_SECONDS = 120
