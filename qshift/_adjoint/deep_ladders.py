@@ -41,7 +41,8 @@ def ladder_sweeps(
     except TooLargeError:
         return None
     seconds = sum(contraction.seconds for _, contraction in parts)
-    if seconds > min(MOST_SECONDS, shifts_per_sweep(cones) * _pub_seconds(cones, letters)):
+    break_even = seconds / shifts_per_sweep(cones)
+    if seconds > MOST_SECONDS or _pub_seconds(cones, letters, break_even) < break_even:
         return None
     if (gradient := _VALUES_WITH_CHECKPOINTS * seconds) > _LONG_SECONDS:
         warn(
@@ -85,10 +86,10 @@ def _is_wide(cones: SimulatedCones) -> bool:
     return bool(cones.wires.sum(axis=1).max(initial=0) > KERNEL_QUBITS)
 
 
-def _pub_seconds(cones: SimulatedCones, letters: np.ndarray) -> float:
-    """Roughly how long one binding takes as a pub; infinite if some cluster is too large."""
+def _pub_seconds(cones: SimulatedCones, letters: np.ndarray, enough: float = math.inf) -> float:
+    """Roughly how long one binding takes as a pub, counted until that is ``enough``. It may be infinite."""
     seconds = 0.0
     for terms, cone in clusters(cones, 1):
-        if math.isinf(seconds := seconds + choose_engine(cone).seconds(support(letters[terms]))):
+        if (seconds := seconds + choose_engine(cone).seconds(support(letters[terms]))) >= enough:
             break
     return seconds

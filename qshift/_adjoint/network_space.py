@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from .sweeps import DERIVATIVES, READINGS, AdjointSweeps
 from .variables import KernelVariables, Lines
 
 _FEWEST_TASKS = 16
-_LONGEST_TASK = 0.3  # Seconds for its values. A task that has begun cannot be stopped, and reports no progress.
+# Seconds for a task's values; Hessians take nine times as long. One that has begun cannot be stopped.
+_LONGEST_TASK, _OVERHEAD = 0.1, 2e-4
 
 
 def network_sweeps(networks: NetworkSum, variables: KernelVariables) -> AdjointSweeps:
@@ -44,57 +44,59 @@ class NetworkSpace:
     ) -> None:
         """One contraction for each point, observable and direction. There is one block, and no ``GEOMETRY``."""
         points, sums, _, rows, _ = out.shape
-        places = list(np.ndindex(points, sums, max(1, rows - 1)))
+        places = np.indices((points, sums, max(1, rows - 1))).reshape(3, -1).T
 
-        def question(point: int, observable: int, tangent: int) -> _Question:
+        def asking(networks: NetworkSum, span: slice) -> _Questions:
+            point, observable, tangent = places[span].T
             summing = None if mode == READINGS else weights[point % len(weights), observable]
-            direction = directions[point % len(directions), 0, tangent] if rows > 1 else None
-            return _Question(values[point], summing, direction, mode == DERIVATIVES, only_tangent=tangent > 0)
+            along = directions[point % len(directions), 0, tangent] if rows > 1 else None
+            return _Questions(networks, self._lines, values[point], summing, along, tangent > 0, mode == DERIVATIVES)
 
-        def add(found: np.ndarray, point: int, observable: int, tangent: int) -> None:
-            if tangent == 0:
-                out[point, observable, 0, 0] += found[0]
-            if rows > 1:
-                out[point, observable, 0, 1 + tangent] += found[1]
+        def add(span: slice, answers: list[np.ndarray]) -> None:
+            for (point, observable, tangent), found in zip(places[span].tolist(), answers, strict=True):
+                if tangent == 0:
+                    out[point, observable, 0, 0] += found[0]
+                if rows > 1:
+                    out[point, observable, 0, 1 + tangent] += found[1]
 
-        if not is_spreading():
-            in_turn(lambda place: add(question(*place).answer(self._networks, self._lines), *place), places)
-            return
-        shares = list(_shared_out(self._networks, len(places)))
-        tasks = [
-            partial(_answers, part, self._lines, [question(*place) for place in places[span]]) for part, span in shares
-        ]
-        for (_, span), answers in zip(shares, on_executor(tasks), strict=True):
-            for place, found in zip(places[span], answers, strict=True):
-                add(found, *place)
+        if is_spreading():
+            shares = list(_shared_out(self._networks, len(places)))
+            for (_, span), answers in zip(shares, on_executor(lambda share: asking(*share), shares), strict=True):
+                add(span, answers)
+        else:
+            spans = [slice(place, place + 1) for place in range(len(places))]
+            in_turn(lambda span: add(span, asking(self._networks, span)()), spans)
 
 
-class _Question(NamedTuple):
-    """One contraction: of the sum with some ``weights``, or without those of each term."""
+@dataclass(frozen=True)
+class _Questions:
+    """Contractions, one for each row of the arrays: of the sum with some ``weights``, or without those of each term."""
 
+    networks: NetworkSum
+    lines: Lines
     values: np.ndarray
     weights: np.ndarray | None
-    direction: np.ndarray | None
+    directions: np.ndarray | None
+    only_tangents: np.ndarray
     goes_back: bool
-    only_tangent: bool
 
-    def answer(self, networks: NetworkSum, lines: Lines) -> np.ndarray:
-        """A row of the sweep's result, and one more for the direction."""
-        angles = lines.slopes @ self.values + lines.offsets
-        direction = None if self.direction is None else lines.slopes @ self.direction
+    def __call__(self) -> list[np.ndarray]:
+        """For each, a row of the sweep's result, and one more for its direction."""
+        return [self._answer(row) for row in range(len(self.values))]
+
+    def _answer(self, row: int) -> np.ndarray:
+        (slopes, offsets), networks = self.lines, self.networks
+        angles = slopes @ self.values[row] + offsets
+        direction = None if self.directions is None else slopes @ self.directions[row]
         if self.weights is None:
             means = networks.read(angles, np.ones(networks.terms), direction)
             return np.asarray(means / [[1], [2]][: len(means)])  # Re⟨ψ|O|d⟩ is half of a slope.
-        total, slopes, _ = networks.contract(angles, self.weights, direction, self.goes_back, self.only_tangent)
-        return np.column_stack([slopes @ lines.slopes, total])
-
-
-def _answers(networks: NetworkSum, lines: Lines, questions: Sequence[_Question]) -> list[np.ndarray]:
-    return [question.answer(networks, lines) for question in questions]
+        found = networks.contract(angles, self.weights[row], direction, self.goes_back, bool(self.only_tangents[row]))
+        return np.column_stack([found.slopes @ slopes, found.total])
 
 
 def _shared_out(networks: NetworkSum, questions: int) -> Iterator[tuple[NetworkSum, slice]]:
     """The tasks of an executor. Each answers some of the questions for some of the terms."""
     for part in (parts := networks.parts):
-        count = max(-(-_FEWEST_TASKS // len(parts)), 1 + int(questions * part.seconds / _LONGEST_TASK))
+        count = max(-(-_FEWEST_TASKS // len(parts)), 1 + int(questions * (part.seconds + _OVERHEAD) / _LONGEST_TASK))
         yield from ((part, slice(*span)) for span in even_ranges(questions, count))

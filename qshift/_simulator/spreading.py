@@ -11,8 +11,10 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 from .._common.errors import JobError
+from .._common.progress import report_progress
 from .threads import paced
 
+T = TypeVar("T")
 R = TypeVar("R")
 
 _IN_FLIGHT = 128
@@ -36,23 +38,23 @@ def is_spreading() -> bool:
     return _workers.get()[0] is not None
 
 
-def on_executor(tasks: Sequence[Callable[[], R]]) -> Iterator[R]:
-    """The result of each task, in order. After an error or Ctrl-C, those that have not begun are cancelled."""
+def on_executor(task_of: Callable[[T], Callable[[], R]], items: Sequence[T]) -> Iterator[R]:
+    """The result of each item's task, in order. After an error or Ctrl-C, those that have not begun are cancelled."""
     executor, retries = _workers.get()
     assert executor is not None
     flying = deque[Future[R]]()
 
-    def submitted(task: Callable[[], R]) -> Future[R]:
-        return executor.submit(_run, task, uuid.uuid4().hex)
+    def submitted(item: T) -> Future[R]:
+        return executor.submit(_run, task_of(item), uuid.uuid4().hex)
 
     try:
-        for number, task in enumerate(paced(tasks)):
-            for later in tasks[number + len(flying) : number + _IN_FLIGHT]:
+        for number, item in enumerate(paced(items)):
+            for later in items[number + len(flying) : number + _IN_FLIGHT]:
                 flying.append(submitted(later))
             for _ in range(retries):
-                if _error_of(flying[0]) is not None:
-                    flying[0] = submitted(task)
-            _error_of(flying[0])
+                if _awaited(flying[0], number / len(items)).exception() is not None:
+                    flying[0] = submitted(item)
+            _awaited(flying[0], number / len(items))
             yield flying.popleft().result()
     except Exception as error:
         raise JobError(f"The executor could not contract a tensor network: {error!r}") from error
@@ -66,7 +68,7 @@ def _run(task: Callable[[], R], name: str) -> R:
     return task()
 
 
-def _error_of(future: Future[R]) -> BaseException | None:
-    while not future.done():
-        wait([future], _HEARTBEAT)
-    return future.exception()
+def _awaited(future: Future[R], progress: float) -> Future[R]:
+    while wait([future], _HEARTBEAT).not_done and not future.cancelled():
+        report_progress(progress)
+    return future

@@ -68,7 +68,7 @@ class NoisyContraction:
         means, slopes = np.ones(weights.shape, angles.dtype), np.zeros(angles.shape, angles.dtype)
         for rows in self._batches(len(angles), self._total) if self._steps and len(angles) else ():
             bound, count = self._matrices.at(angles[rows]), len(means[rows])
-            pace = paced(self._steps) if len(angles) == 1 else ()  # Several bindings report their batches.
+            pace = paced(2 * self._steps) if len(angles) == 1 else ()  # Several bindings report their batches.
             sweep = _Sweep(bound.matrices, means[rows], weights[rows], bound.blank(), iter(pace))
             room = _MOST_BYTES // (count * angles.itemsize) - _WORKING_STATES * self.size
             sweep.run(self._steps, np.ones(count, angles.dtype), room)
@@ -122,7 +122,7 @@ class _Sweep:
     ) -> None:
         self._matrices, self._means, self._weights, self.by_entry = matrices, means, weights, by_entry
         self._observable: np.ndarray = np.zeros(0)
-        self._pace = pace
+        self._pace, self._seen = pace, set[int]()
 
     def run(self, steps: list[Step], start: np.ndarray, room: int) -> None:
         """Carry the observable back through some steps, given the state before them and room for so many numbers."""
@@ -132,7 +132,7 @@ class _Sweep:
             steps = steps[:cut]
         stored = [steps[0].gathering.gathered(start)]
         for step, following in itertools.pairwise(steps):
-            stored.append(following.gathering.gathered(step.advanced(stored[-1], self._matrices, self._means)))
+            stored.append(following.gathering.gathered(self._advanced(step, stored[-1])))
         if isinstance(steps[-1], Finishing):
             steps[-1].advanced(stored[-1], self._matrices, self._means)
         for step in reversed(steps):
@@ -151,8 +151,15 @@ class _Sweep:
     def _forward(self, steps: list[Step], state: np.ndarray) -> np.ndarray:
         for step in steps:
             state = step.gathering.gathered(state)
-            state = step.advanced(state, self._matrices, self._means)
+            state = self._advanced(step, state)
         return state
+
+    def _advanced(self, step: Step, state: np.ndarray) -> np.ndarray:
+        """The state after a step. Progress counts each step once forward and once back."""
+        if id(step) not in self._seen:
+            self._seen.add(id(step))
+            next(self._pace, None)
+        return step.advanced(state, self._matrices, self._means)
 
     def _back(self, step: Step, state: np.ndarray) -> None:
         next(self._pace, None)
