@@ -63,7 +63,7 @@ def refuse_if_hopeless(cones: SimulatedCones, letters: np.ndarray, moves: np.nda
     """
     if not _is_wide(cones) or not (sizes := cones.sizes * cones.gates[:, moves].any(axis=1)).any():
         return
-    cone, term = cones.cut(largest := sizes.argmax(keepdims=True)), letters[largest]
+    cone, term = cones.cut(largest := sizes.argmax(axis=0, keepdims=True)), letters[largest]
     engine = choose_engine(cone)
     is_sampled = engine.seconds(support(term), TYPICAL_SHOTS) <= MOST_SECONDS
     if not is_sampled and choose_networks(cone.gates, letters.shape[1], term) is None:

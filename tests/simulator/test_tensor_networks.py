@@ -15,7 +15,7 @@ from qshift._adjoint import outputs
 from qshift._circuit import model
 from qshift._circuit.light_cones import SimulatedCones
 from qshift._circuit.model import Model
-from qshift._common.progress import listening
+from qshift._common.progress import WorkBar, listening
 from qshift._simulator import estimator, threads
 from qshift._simulator.tensor_networks import contraction
 from qshift._simulator.tensor_networks.chain import chains
@@ -149,6 +149,17 @@ def test_a_ladder_that_no_network_serves_is_swept_with_few_qubits_at_once(monkey
     monkeypatch.setattr(outputs, "choose_networks", lambda *_: None)
     for found, expected in zip(products(), from_networks, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+def test_a_ladder_reports_its_progress_on_the_way_forward_and_back(monkeypatch):
+    circuit, observable = heisenberg(32, 2)
+    monkeypatch.setattr(outputs, "choose_networks", lambda *_: None)
+    monkeypatch.setattr(threads, "_QUIET_SECONDS", -1)
+    monkeypatch.setattr(WorkBar, "show", lambda _, fraction: shown.append(fraction))
+    shown = []
+    qshift.Expectation(circuit, observable).gradient(point(circuit))
+    assert shown[-1] > 0.95
+    assert 0 <= np.diff(shown).min() <= np.diff(shown).max() < 0.05
 
 
 @pytest.mark.parametrize("method", ["l-bfgs", "newton"])

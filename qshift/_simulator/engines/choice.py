@@ -83,7 +83,7 @@ class QuickestEngine(Engine):
         if len(letters) > 1 and (together := self.seconds(read)) > _WORTH_HALVING:
             if together > MOST_SECONDS:  # A refusal need not wait for all the halvings.
                 sizes = SimulatedCones.of_terms(self.circuit.gates, letters.shape[1], letters).sizes
-                self._for_terms(largest := letters[sizes.argmax(keepdims=True)])._chosen(support(largest))
+                self._for_terms(largest := letters[sizes.argmax(axis=0, keepdims=True)])._chosen(support(largest))
             # Terms that a pure state serves at once can be far cheaper apart, since a density matrix grows as 4ⁿ.
             order = np.argsort((letters > 0).argmax(axis=1), kind="stable")
             halves = [(terms, self._for_terms(letters[terms])) for terms in np.array_split(order, 2)]

@@ -168,7 +168,7 @@ def shared_contractions(cones: SimulatedCones, letters: np.ndarray) -> list[tupl
 
     terms, whole = planned(np.argsort((letters > 0).argmax(axis=1), kind="stable"))
     if whole.seconds > _MOST_SECONDS:  # A refusal need not wait for all the halvings.
-        _checked(planned(cones.sizes.argmax(keepdims=True))[1])
+        _checked(planned(cones.sizes.argmax(axis=0, keepdims=True))[1])
     return quickest(terms, whole)
 
 

@@ -73,7 +73,8 @@ def shifts_per_sweep(cones: SimulatedCones) -> float:
 
     Each angle of the largest cone is shifted twice, and a sweep takes some four values' time.
     """
-    return max(_FEWEST_SHIFTS, sum(len(gate.angles) for gate in cones.cut([cones.sizes.argmax()]).gates) / 2)
+    largest = cones.cut([int(cones.sizes.argmax())])
+    return max(_FEWEST_SHIFTS, sum(len(gate.angles) for gate in largest.gates) / 2)
 
 
 def _search_seconds(gates: int) -> float:
