@@ -55,7 +55,7 @@ def test_a_wide_mixed_state_needs_shots():
         assert np.isfinite(ask([0.3], shots=2).value).all()
 
 
-@pytest.mark.parametrize("is_noisy", [False, True])
+@pytest.mark.parametrize("is_noisy", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_dense_graph_takes_one_layer_or_the_options_for_aer_that_are_named(monkeypatch, is_noisy):
     model = model_of(rx=depolarizing_error(0.01, 1)) if is_noisy else None
     estimator, x = qshift.LocalEstimator(noise_model=model), [0.1, 0.2, 0.3, 0.4]

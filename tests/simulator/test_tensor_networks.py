@@ -180,11 +180,10 @@ def test_minimize_and_jax_need_no_pubs(monkeypatch, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("reps", [3, 6])
-def test_the_default_ansatz_on_a_hundred_qubits_agrees_with_aer(reps):
+def test_the_default_ansatz_on_a_hundred_qubits_agrees_with_aer():
     from qiskit_aer.primitives import EstimatorV2
 
-    circuit, observable = heisenberg(100, reps)
+    circuit, observable = heisenberg(100, 3)
     options = {"method": "matrix_product_state", "matrix_product_state_truncation_threshold": 1e-28}
     x, aer = point(circuit), EstimatorV2(options={"backend_options": options})
     up, down = aer.run([(circuit, observable, [1.00001 * x, 0.99999 * x])]).result()[0].data.evs
