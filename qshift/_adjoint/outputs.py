@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from .._circuit.gates import Gate
-from .._circuit.light_cones import readout_subcircuit
+from .._circuit.light_cones import SimulatedCones, readout_subcircuit
 from .._circuit.model import Model
+from .._common.errors import TooLargeError
 from .._operators.observables import Terms
 from .._rules.requests import Request
 from .._simulator.clusters import clusters
 from .._simulator.tensor_networks.choice import choose_networks
 from .._simulator.threads import in_turn
 from .choice import can_sweep, choose_sweeps
+from .deep_ladders import ladder_sweeps, refuse_if_hopeless, warn_of_shifts
 from .full_space import FullSpace
 from .network_space import NetworkSpace, network_sweeps
+from .noisy_space import NoisySpace
 from .state import FullState
 from .sweeps import Contribution
 from .symmetry import Sector
@@ -34,6 +37,8 @@ _PLANNING_CYCLES = 5_000_000  # Less work than this is not worth the overhead of
 class ExactOutputs:
     """K real functions of a circuit's state. Methods take P points, and differentiate by the model's m parameters."""
 
+    _wide_spaces: tuple[type, ...] = (NetworkSpace,)
+
     def __init__(self, model: Model, constants: np.ndarray) -> None:
         self._model, self._constants = model, constants
 
@@ -41,6 +46,16 @@ class ExactOutputs:
     def serves_products(self) -> bool:
         """Whether the states can be had at all."""
         return self._clusters is not None
+
+    @property
+    def is_beyond_states(self) -> bool:
+        """Whether its cones are so wide that it holds no state of them. Shifted pubs would then be far slower."""
+        with suppress(TooLargeError):
+            return any(isinstance(cluster.sweeps.space, self._wide_spaces) for cluster in self._clusters or ())
+        return False
+
+    def check_shifts(self, request: Request, evaluations: Callable[[], int]) -> None:
+        """Where shifted circuits take its place, warn or refuse now if they are known to be slow or too large."""
 
     def serves(self, request: Request) -> bool:
         """Whether states can answer a request, and sooner than shifted evaluations would."""
@@ -228,6 +243,8 @@ class ExactOutputs:
 class ExactExpectation(ExactOutputs):
     """The expectation values of K observables."""
 
+    _wide_spaces = (NetworkSpace, NoisySpace)
+
     def __init__(self, model: Model, terms: Terms) -> None:
         super().__init__(model.compact, terms.constants)
         self._terms = terms
@@ -243,6 +260,15 @@ class ExactExpectation(ExactOutputs):
         weights = np.column_stack([self._terms.constants, self._terms.weights.toarray()])
         return np.asarray(gradients / 2 + 1j * self._full_state.imaginary_overlaps(points, weights, means))
 
+    def check_shifts(self, request: Request, evaluations: Callable[[], int]) -> None:
+        """That can be told for the derivatives of a wide unitary circuit."""
+        model, letters = self._model, self._terms.letters
+        if model.is_pure and request.orders[-1]:
+            cones = SimulatedCones.of_terms(model.gates, model.num_qubits, letters)
+            if request.indices is None:
+                refuse_if_hopeless(cones, letters, np.array(list(map(self._variables.moves, model.gates)), dtype=bool))
+            warn_of_shifts(cones, letters, evaluations)
+
     @cached_property
     def _full_state(self) -> FullState:
         return FullState(self._model, self._terms.letters)
@@ -254,23 +280,26 @@ class ExactExpectation(ExactOutputs):
     @cached_property
     def _sector(self) -> Sector | None:
         spaces = [cluster.sweeps.space for cluster in self._clusters or ()]
-        cycles = sum(space.cycles for space in spaces if not isinstance(space, NetworkSpace))
+        cycles = sum(space.cycles for space in spaces if not isinstance(space, self._wide_spaces))
         return Sector.of(self._model, self._terms.letters) if cycles > _SECTOR_CYCLES else None
 
     @cached_property
     def _sectors_clusters(self) -> list[Contribution] | None:
         assert self._sector is not None
-        return self._through(self._sector.gates, self._model.num_qubits)
+        letters = self._terms.letters
+        return self._through(SimulatedCones.of_terms(self._sector.gates, self._model.num_qubits, letters), letters)
 
     def _cut(self, pure: Model, for_jets: bool = False) -> list[Contribution] | None:
         letters = np.pad(self._terms.letters, ((0, 0), (0, pure.num_qubits - self._model.num_qubits)))
-        if not for_jets and (networks := choose_networks(pure.gates, pure.num_qubits, letters, for_derivatives=True)):
+        cones = SimulatedCones.of_terms(pure.gates, pure.num_qubits, letters)
+        if not for_jets and (networks := choose_networks(pure.gates, pure.num_qubits, letters, True, cones)):
             return [Contribution(network_sweeps(networks, self._variables), self._terms.weights)]
-        return self._through(pure.gates, pure.num_qubits, for_jets)
+        if (found := self._through(cones, letters, for_jets)) is not None or for_jets:
+            return found
+        return ladder_sweeps(cones, letters, self._terms.weights, self._variables)
 
-    def _through(self, gates: Sequence[Gate], num_qubits: int, for_jets: bool = False) -> list[Contribution] | None:
-        letters = np.pad(self._terms.letters, ((0, 0), (0, num_qubits - self._model.num_qubits)))
-        found = list(clusters(gates, num_qubits, letters, _BINDINGS))
+    def _through(self, cones: SimulatedCones, letters: np.ndarray, for_jets: bool = False) -> list[Contribution] | None:
+        found = list(clusters(cones, _BINDINGS))
         if not all(can_sweep(cone, self._variables) for _, cone in found):
             return None
         weights = self._terms.weights

@@ -17,6 +17,7 @@ from .._circuit.formulas import Formula
 from .._circuit.light_cones import Cones, TermProbes, angles_in_cones, light_cones
 from .._circuit.model import Model
 from .._common.errors import InputError, check_size
+from .._common.progress import work_bar
 from .._jobs.options import JobOptions
 from .._journal.subjects import Description
 from .._measurement.estimator import EstimatorReadout
@@ -35,6 +36,7 @@ from .._rules.scheme import Scheme
 from .._rules.variables import Variables
 from .._shots.forms import Shots
 from .._simulator.estimator import ExpectedEstimator
+from .._simulator.noise.contraction import MOST_QUBITS
 from .._simulator.primitive import with_noise
 from .._simulator.sampler import ExpectedSampler
 from .coefficients import WithCoefficients
@@ -115,6 +117,14 @@ class ExpectationSetup(FunctionSetup):
     def exact(self) -> ExactExpectation:
         """The function computed from states, whatever the primitive."""
         return ExactExpectation(self.model, self.terms)
+
+    @cached_property
+    def _spreads_states(self) -> bool:
+        if self.model.num_qubits <= MOST_QUBITS:
+            return False
+        with work_bar(self.options.progress):
+            exact = self.exact if self.noise is None else self.noisy.exact
+            return exact is not None and exact.is_beyond_states
 
     def reconstruct(self, point: np.ndarray, rule: ParameterShift, shots: Shots) -> Reconstruction:
         """The whole function, from a grid around a point."""

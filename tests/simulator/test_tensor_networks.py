@@ -15,7 +15,7 @@ from qshift._adjoint import outputs
 from qshift._circuit import model
 from qshift._circuit.light_cones import SimulatedCones
 from qshift._circuit.model import Model
-from qshift._common.progress import listening
+from qshift._common.progress import WorkBar, listening
 from qshift._simulator import estimator, threads
 from qshift._simulator.tensor_networks import contraction
 from qshift._simulator.tensor_networks.chain import chains
@@ -35,7 +35,7 @@ WAYS = {
 def force(monkeypatch, way):
     """Pubs hold some couplings as other gates, so they may not be one layer."""
 
-    def choose(gates, num_qubits, letters, for_derivatives=False):
+    def choose(gates, num_qubits, letters, for_derivatives=False, cones=None):
         assert all(map(has_tensor, gates))
         networks = WAYS[way](SimulatedCones.of_terms(gates, num_qubits, letters), letters)
         assert networks is not None or (way == "one layer" and not for_derivatives)
@@ -134,6 +134,49 @@ def test_a_chain_of_a_hundred_qubits_has_its_closed_form():
     np.testing.assert_allclose(f.gradient(x).value, value * slopes, atol=1e-12)
     hessian = value * (np.outer(slopes, slopes) - np.diag(1 + slopes**2))
     np.testing.assert_allclose(f.hessian(x).value, hessian, atol=1e-12)
+
+
+def test_a_ladder_that_no_network_serves_is_swept_with_few_qubits_at_once(monkeypatch):
+    circuit, observable = heisenberg(32, 2)
+    points, vectors = np.random.default_rng(0).uniform(-1, 1, (2, 2, circuit.num_parameters))
+    monkeypatch.delattr(qshift.LocalEstimator, "run")
+
+    def products():
+        f = qshift.Expectation(circuit, [observable, observable[:2]])
+        return f(points), f.gradient(points).value, f.hessian_product(points, vectors).value
+
+    from_networks = products()
+    monkeypatch.setattr(outputs, "choose_networks", lambda *_: None)
+    for found, expected in zip(products(), from_networks, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+def test_a_ladder_reports_its_progress_on_the_way_forward_and_back(monkeypatch):
+    circuit, observable = heisenberg(32, 2)
+    monkeypatch.setattr(outputs, "choose_networks", lambda *_: None)
+    monkeypatch.setattr(threads, "_QUIET_SECONDS", -1)
+    monkeypatch.setattr(WorkBar, "show", lambda _, fraction: shown.append(fraction))
+    shown = []
+    qshift.Expectation(circuit, observable).gradient(point(circuit))
+    assert shown[-1] > 0.95
+    assert 0 <= np.diff(shown).min() <= np.diff(shown).max() < 0.05
+
+
+@pytest.mark.parametrize("method", ["l-bfgs", "newton"])
+def test_minimize_and_jax_need_no_pubs(monkeypatch, method):
+    import jax
+
+    from qshift.interop.jax import as_function
+
+    monkeypatch.delattr(qshift.LocalEstimator, "run")
+    f = qshift.Expectation(*dense_maxcut(36, 0.4))
+    best = qshift.minimize(f, [-0.3, 0.1], method=method).x
+    with jax.enable_x64():
+        gradient, hessian = jax.grad(as_function(f))(best), jax.hessian(as_function(f))(best)
+    np.testing.assert_allclose(gradient, 0, atol=1e-2)
+    differences = [(f.gradient(best + step).value - f.gradient(best - step).value) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(hessian, differences, rtol=1e-6, atol=1e-4)
+    assert (np.linalg.eigvalsh(hessian) > 0).all()
 
 
 @pytest.mark.slow

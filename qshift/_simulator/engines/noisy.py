@@ -16,8 +16,10 @@ from ..._common.arrays import distinct_rows, pack, unpack
 from ..._common.errors import TooLargeError
 from ..._common.recent import Recent
 from ..noise.contraction import MOST_QUBITS, NoisyContraction
+from ..tensor_networks.choice import choose_noisy_networks
+from ..tensor_networks.contraction import NetworkSum
 from ..threads import paced
-from .engine import Counts, Engine, Means, all_outcomes, multinomial_counts, support
+from .engine import Counts, Engine, Means, advice, all_outcomes, multinomial_counts, support
 
 _MOST_READ = 22  # Wires, for all their outcomes.
 _ALWAYS_LISTED = 10  # Up to so many wires, shots are drawn from the chances of all outcomes.
@@ -46,8 +48,9 @@ class NoisyEngine(Engine):
         return branching.seconds * (1 + min(shots, 2 ** len(read)) * (0.1 if branching.is_small else 1))
 
     def means(self, letters: np.ndarray) -> Means:
-        """From one contraction for each set of terms that gain by sharing one."""
-        parts = shared_contractions(self.circuit.gates, letters)
+        """From tensor networks, or from one contraction for each set of terms that gain by sharing one."""
+        if not isinstance(parts := networks_or_sweeps(self.circuit.gates, letters), list):
+            return parts.means
 
         def find(angles: np.ndarray, needed: np.ndarray) -> np.ndarray:
             means = np.zeros(needed.shape)
@@ -81,7 +84,7 @@ class NoisyEngine(Engine):
             return
         branching = self._branching(read)
         if self.seconds(read, shots) > _MOST_SECONDS:
-            _refuse(branching, "leave out shots (local terms are then simulated one by one)")
+            _refuse(branching, " Without shots, local terms are simulated one by one.")
         for row in paced(range(len(angles))):
             bits, counts = branching.sample(angles[row, branching.angles], shots, rng)
             outcomes, number = distinct_rows(pack(bits))
@@ -126,9 +129,24 @@ def outcome_transform(values: np.ndarray) -> np.ndarray:
     return values.reshape(count, size) / size
 
 
-def shared_contractions(gates: Sequence[Gate], letters: np.ndarray) -> list[tuple[np.ndarray, NoisyContraction]]:
-    """Sets of terms, each with the contraction of their light cones. Sets are halved while that saves time."""
+def networks_or_sweeps(
+    gates: Sequence[Gate], letters: np.ndarray
+) -> NetworkSum | list[tuple[np.ndarray, NoisyContraction]]:
+    """The quicker way to some terms: a tensor network for each, or sets of them that share a contraction."""
+    if not len(letters):
+        return []
     cones = SimulatedCones.of_terms(gates, letters.shape[1], letters)
+    try:
+        parts = shared_contractions(cones, letters)
+    except TooLargeError:
+        if networks := choose_noisy_networks(cones, letters, _MOST_SECONDS):
+            return networks
+        raise
+    return choose_noisy_networks(cones, letters, _seconds(parts)) or parts
+
+
+def shared_contractions(cones: SimulatedCones, letters: np.ndarray) -> list[tuple[np.ndarray, NoisyContraction]]:
+    """Sets of terms, each with the contraction of their light cones. Sets are halved while that saves time."""
 
     def planned(terms: np.ndarray) -> tuple[np.ndarray, NoisyContraction]:
         read = support(letters[terms])
@@ -148,7 +166,10 @@ def shared_contractions(gates: Sequence[Gate], letters: np.ndarray) -> list[tupl
                     return parts
         return [(terms, whole)]
 
-    return quickest(*planned(np.argsort((letters > 0).argmax(axis=1), kind="stable"))) if len(letters) else []
+    terms, whole = planned(np.argsort((letters > 0).argmax(axis=1), kind="stable"))
+    if whole.seconds > _MOST_SECONDS:  # A refusal need not wait for all the halvings.
+        _checked(planned(cones.sizes.argmax(axis=0, keepdims=True))[1])
+    return quickest(terms, whole)
 
 
 def _seconds(parts: list[tuple[np.ndarray, NoisyContraction]]) -> float:
@@ -157,14 +178,15 @@ def _seconds(parts: list[tuple[np.ndarray, NoisyContraction]]) -> float:
 
 def _checked(contraction: NoisyContraction) -> NoisyContraction:
     if contraction.seconds > _MOST_SECONDS:
-        _refuse(contraction, "measure fewer qubits")
+        _refuse(contraction)
     return contraction
 
 
-def _refuse(contraction: NoisyContraction, other_way: str) -> NoReturn:
+def _refuse(contraction: NoisyContraction, other_way: str = "") -> NoReturn:
     width = math.ceil(math.log2(contraction.size) / 2)
     limit = f"the limit is {MOST_QUBITS}" if width > MOST_QUBITS else "one binding would take over an hour"
     raise TooLargeError(
-        f"Too large to simulate with noise: what is measured needs {width} qubits at once, and {limit}. Use a "
-        f"shallower circuit or a more local observable, {other_way}, or pass one of Aer's primitives."
+        f"Too large to simulate with noise: what is measured needs {width} qubits at once, and {limit}. "
+        + advice(len(contraction.read), options=", 'noise_model': model")
+        + other_way
     )

@@ -32,7 +32,9 @@ def chains(circuit: Subcircuit, letters: np.ndarray) -> Iterator[NetworkSum]:
         pool = Pool(circuit.gates, len(letters))
         gates = [pool.gate(gate) for gate in circuit.gates]
         if 4 ** _bond_bits(gates, line) <= MOST_ENTRIES and (operator := _operator(pool, letters[:, line])):
-            yield NetworkSum(pool, [_chain(pool, gates, line, operator)])
+            chain = _chain(pool, gates, line, operator)
+            if chain.tree.entries <= MOST_ENTRIES:
+                yield NetworkSum(pool, [chain])
 
 
 def _chain(pool: Pool, gates: list[GateTensor], line: Sequence[int], operator: list[tuple[int, int]]) -> Networks:
