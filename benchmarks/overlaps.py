@@ -15,7 +15,7 @@ from scipy import optimize
 
 import qshift
 from benchmarks.common import describe, ratio, seconds, table, verdict
-from benchmarks.wide_circuits import cpu_time, point
+from benchmarks.wide_workloads import cpu_time, point
 
 QUBITS, ROWS = 8, 200
 SITES, TIME, STEPS = 50, 0.4, 100
