@@ -78,6 +78,7 @@ class Estimate(NDArrayOperatorsMixin):
             carry that batch's cost. For a result computed from states, it is what a primitive would have run.
         error_is_bound: Whether ``std_error`` is only an upper bound, because the primitive does not report how
             terms that it measured together are correlated.
+        unmitigated: With ``mitigation=``, the estimate from the same shots before their correction; otherwise ``None``.
 
     Example:
         >>> gradient = f.gradient([0.3])  # f = cos t
@@ -94,6 +95,7 @@ class Estimate(NDArrayOperatorsMixin):
     cost: OnDemand[Cost] = OnDemand()
     error_is_bound: bool = False
     _covariance: Callable[[], Covariance] | None = field(default=None, compare=False)
+    unmitigated: Estimate | None = field(default=None, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -18,6 +18,7 @@ from ._common.errors import InputError
 from ._estimate import Estimate
 from ._jobs.options import JobOptions
 from ._measurement.grouping import Grouping, checked_grouping
+from ._mitigation.quantity import MitigationName, checked_mitigation
 from ._operators.observables import analyse_observables
 from ._pipeline.setup import Connection, Measurable
 from ._plan import Plan
@@ -56,6 +57,9 @@ class Expectation(Measurable[ExpectationSetup]):
         light_cones: Whether to skip entries that are exactly zero and to shift distant gates in one evaluation,
             which assumes that device noise is local. ``False`` shifts one entry at a time, as the paper does.
         jobs: How jobs are split, retried and recorded.
+        mitigation: ``"clifford"`` corrects most of a device's bias. Each request also runs the same circuit at angles
+            whose ideal results are known, and each term is divided by the damping that those show. The points of a
+            batch share that calibration. Its shots and its noise are in ``cost`` and ``std_error``.
 
     Raises:
         QShiftError: For bad input, here or in a method, before any job is sent. It is a ``JobError`` if a job
@@ -82,6 +86,7 @@ class Expectation(Measurable[ExpectationSetup]):
         wrt: WrtLike = None,
         light_cones: bool = True,
         jobs: JobOptions | None = None,
+        mitigation: MitigationName = None,
     ) -> None:
         if estimator is not None and sampler is not None:
             raise InputError("Give estimator= or sampler=, not both: each measures the observable on its own.")
@@ -92,7 +97,9 @@ class Expectation(Measurable[ExpectationSetup]):
             connection = Connection.to(estimator, "estimator", model, pass_manager, jobs)
         else:
             connection = Connection.to(sampler, "sampler", model, pass_manager, jobs)
-        self._setup = ExpectationSetup(model, connection, light_cones, terms, checked_grouping(grouping))
+        self._setup = ExpectationSetup(
+            model, connection, light_cones, terms, checked_grouping(grouping), mitigation=checked_mitigation(mitigation)
+        )
 
     def __call__(self, x: PointLike, *, rule: Rule = DEFAULT_RULE, shots: Shots = None) -> Any:
         """The bare value, for SciPy: a float, or an array for a batch or a list of observables."""

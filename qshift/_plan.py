@@ -12,12 +12,11 @@ from ._circuit.parameters import PointLike
 from ._common.cost import Cost
 from ._common.errors import InputError, InputTypeError
 from ._error_bars.propagation import combine
-from ._error_bars.readings import collect
 from ._estimate import Estimate
 from ._jobs.job import Questions
 from ._jobs.schedule import JobLayout, schedule
 from ._measurement.readout import Readout
-from ._pipeline.experiment import Experiment, bound_jobs
+from ._pipeline.experiment import Experiment, bound_jobs, readings_at
 from ._rules.requests import check_scale
 from ._shots.forms import Shots, TargetError, checked_shots
 
@@ -93,7 +92,9 @@ class Plan:
             )
             for layout in layouts
         ]
-        readings = collect(readout, len(points), layouts, answers)
+        readings = readings_at(readout, points, layouts, answers)
+        if readings.correction:
+            readings.correction.warn()
         widens = readout.compiler.defaults.bounds_few_shots
         estimates: list[Estimate] = combine(readout, linear_map, readings, shape, self._scale, widens=widens)
         return tuple(estimates) if self._up_to else estimates[0]
@@ -108,13 +109,15 @@ class Plan:
         readout = self._experiment.shots.readout_for(self._shots, len(points), may_draw=False)
         linear_map = readout.scheme.linear_map(points)
         shots = self._experiment.shots.allot(self._shots, linear_map[0], len(points))
-        return readout, points, shape, linear_map, schedule(readout, len(points), shots, None)
+        return readout, points, shape, linear_map, schedule(readout, readout.scheme.repeats(len(points)), shots, None)
 
     def _facts(self) -> tuple[str, list[tuple[int, str]]]:
         request, cost = self._readout.scheme.request, self.cost
         what = f"order{'s 0 to' * self._up_to} {request.orders[-1]}{', diagonal' * request.diagonal}"
         if request.indices is not None:
             what = f"{len(request.indices)} chosen entries"
+        if calibrations := self._readout.scheme.calibrations:
+            what += f", mitigated by {calibrations:,} Clifford bindings"
         counts = [(cost.evaluations, "evaluation"), *[(cost.shots, "shot")] * bool(cost.shots), (cost.jobs, "job")]
         is_open = isinstance(self._shots, TargetError) or self._experiment.shots.draws(self._shots, 1)
         return (self._what or what) + ", at most" * is_open, counts

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -122,6 +122,8 @@ def noise_of(readout: Readout, matrix: sparse.csr_array, readings: Readings, cou
     scheme = readout.scheme
     if scheme.products:
         matrix = scheme.products.tangent(matrix, readings.values)
+    if readings.correction:
+        matrix = readings.correction.tangent(matrix)
     coupling = readout.coupling if readings.is_coupled else None
     return Noise(matrix, readings, scheme.runs_of(count), np.tile(scheme.part, count), coupling)
 
@@ -135,12 +137,28 @@ def combine(
     result: tuple[Request, tuple[int, ...]] | None = None,
     widens: bool = False,
 ) -> list[Estimate]:
-    """The estimate of each tensor.
+    """The estimate of each tensor. Where the readings are corrected, each also holds the one without that.
 
     Args:
         result: The tensors and the output axes, if not the scheme's own.
         widens: Whether errors from few shots are widened until they cover 95%, or are left as estimated.
     """
+    estimates = _combined(readout, linear_map, readings, batch, scale, result, widens)
+    if readings.correction is None:
+        return estimates
+    plain = _combined(readout, linear_map, replace(readings, corrector=None), batch, scale, result, widens)
+    return [replace(estimate, unmitigated=before) for estimate, before in zip(estimates, plain, strict=True)]
+
+
+def _combined(
+    readout: Readout,
+    linear_map: tuple[sparse.csr_array, np.ndarray],
+    readings: Readings,
+    batch: tuple[int, ...],
+    scale: Any,
+    result: tuple[Request, tuple[int, ...]] | None,
+    widens: bool,
+) -> list[Estimate]:
     (request, axes), (matrix, offsets) = result or (readout.scheme.request, readout.scheme.axes), linear_map
     count, width = math.prod(batch), math.prod(axes)
 
@@ -150,12 +168,12 @@ def combine(
         table[..., :-1] = vector.reshape(count, len(request.entries), width).swapaxes(1, 2)
         return table
 
-    products = readout.scheme.products
-    values = by_entry(matrix @ (products.added(readings.values) if products else readings.values) + offsets)
-    noise = None if readings.variances is None else noise_of(readout, matrix, readings, count)
+    products, repeats, read = readout.scheme.products, readout.scheme.repeats(count), readings.correction or readings
+    values = by_entry(matrix @ (products.added(read.values) if products else read.values) + offsets)
+    noise = None if readings.variances is None else noise_of(readout, matrix, readings, repeats)
     if noise is not None:
         flat, is_bound = noise.variances()
-        wide, is_wide_bound = widened(readout, noise.matrix, readings, count, flat) if widens else (flat, False)
+        wide, is_wide_bound = widened(readout, noise.matrix, readings, repeats, flat) if widens else (flat, False)
         variances, outputs, is_bound = by_entry(flat), by_entry(np.arange(len(flat)), -1), is_bound or is_wide_bound
         errors = np.sqrt(by_entry(wide))
 

@@ -6,9 +6,10 @@ The variance follows Hájek's formula for a draw of fixed size.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,20 @@ from .._devices.answers import Answer
 from .._jobs.schedule import JobLayout
 from .._measurement.pubs import Observables
 from .._measurement.readout import Readout
+
+
+class Correction(Protocol):
+    """What a calibration among some readings makes of the others, before a scheme's linear map applies."""
+
+    @property
+    def values(self) -> np.ndarray:
+        """The corrected readings."""
+
+    def tangent(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """How ``matrix @ values`` follows the readings as they were measured."""
+
+    def warn(self) -> None:
+        """Say what could not be corrected."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +51,7 @@ class Readings:
             noise is shared between runs, and is no part of the ``variances``.
         shots: The shots from which each variance was estimated; infinite where it is known.
         floors: How much was added to each variance because its shots all but agreed.
+        corrector: Finds their ``correction``.
     """
 
     values: np.ndarray
@@ -48,6 +64,12 @@ class Readings:
     miscalibration: sparse.csr_array | None = None
     shots: np.ndarray | None = None
     floors: np.ndarray | None = None
+    corrector: Callable[[Readings], Correction] | None = None
+
+    @cached_property
+    def correction(self) -> Correction | None:
+        """What follows from their calibration, if they hold one."""
+        return self.corrector and self.corrector(replace(self, corrector=None))
 
 
 def collect(

@@ -116,6 +116,19 @@ class Readout(ABC):
 
         return angles, shifted
 
+    def check(self, points: np.ndarray) -> None:
+        """Raise now what a later job would: an angle with no value or no derivative at a point, or at a shifted one."""
+        _, shifted = self.binder(points)
+        if self.compiler.model.angles.curved:
+            self.scheme.linear_map(points)
+            if not self.scheme.shifts_angles:
+                for evaluation in range(self.scheme.evaluations):
+                    shifted(np.arange(len(points)), np.full(len(points), evaluation))
+
+    def correction(self, points: np.ndarray) -> Callable[[Any], Any] | None:
+        """What finds a correction from the readings at some points, if they hold a calibration."""
+        return None
+
     def _readings_of(self, runs: np.ndarray) -> np.ndarray:
         starts, stops = self.scheme.starts[runs, None], self.scheme.starts[runs + 1, None]
         readings = starts + np.arange((stops - starts).max())

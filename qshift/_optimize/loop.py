@@ -229,6 +229,7 @@ class Run:
         is_new = current is None or position is not current.position
         # The run has kept and ended on its noisy values by how they came out, so none of them is unbiased.
         is_biased = self._defaults.confirms_minima and current is not None and _has_noisy_value(current)
+        is_biased |= current is not None and self.objective.outputs.mitigates
         if current is not None and not is_new and self.method.has_final_value(current) and not is_biased:
             return
         try:
@@ -263,7 +264,7 @@ class Run:
         )
 
     def _last_value(self, position: np.ndarray) -> tuple[float, float]:
-        return self.objective.value(position, self._capped(self._shots, reserve=False))
+        return self.objective.value(position, self._capped(self._shots, reserve=False), is_final=True)
 
     def _last_value_price(self) -> int:
         """A target's price is known only from the last step."""

@@ -27,6 +27,7 @@ from .choices import Choices, MethodName
 from .loop import Ending, Run
 from .measurement import BoundsLike, Box
 from .methods.fixed_rate import RegularizationLike
+from .mitigation import calibration_pays
 from .objective import Metric
 from .outputs import Outputs
 from .pacing import ShotsLike
@@ -67,7 +68,8 @@ def minimize(
 
     Args:
         f: The function; or with a ``loss``, a state, whose values are its ``probabilities``. Only the parameters in
-            its ``wrt`` move, and its ``jobs`` options apply.
+            its ``wrt`` move, and its ``jobs`` options apply. With ``mitigation``, the final value is always
+            calibrated, and the steps are where that pays.
         x0: The start, with every parameter. With a ``loss`` it can be a batch whose points differ in data alone.
         method: ``"auto"`` needs no tuning: it is L-BFGS on exact values, and otherwise plans its shots and jobs for
             the least bill. ``"gradient-descent"``, ``"newton"``, ``"diagonal-newton"`` and ``"natural-gradient"``
@@ -149,7 +151,8 @@ def minimize(
         max_shots=max_shots,
         track_values=track_values,
     )
-    outputs = Outputs(setup, x0, rule, Tape([setup] if choices.metric is None else [setup, choices.metric.state]))
+    tape = Tape([setup] if choices.metric is None else [setup, choices.metric.state])
+    outputs = Outputs(setup, x0, rule, tape, calibration_pays(setup, choices, rule, loss is not None))
     training = Training(outputs, loss, loss_gradient, batch_size)
     return _Minimization(choices, training, outputs, Box.checked(bounds, setup.model.parameters), functions).result(
         callback

@@ -23,6 +23,7 @@ from .resampling import NoisyOutputs
 from .training import Training
 
 PRODUCT_TURN = 1e-4  # Radians: the step over which gradients are differenced, short beside 1 and long beside rounding.
+_FINAL_ROUNDS = 4  # Times the fewest shots that run a calibration: enough to tell most factors from zero.
 _MOST_CORRELATED = 1024  # Up to so many outputs, the error of a loss takes in their covariance.
 
 
@@ -102,12 +103,22 @@ class Objective:
         return True
 
     def value_price(self, shots: Shots) -> int:
-        """The most shots that ``value`` will spend."""
-        return reserve(self.derivatives((0,)), shots, self.outputs.count())
+        """The most shots that the final ``value`` will spend."""
+        return reserve(*self._value_request(shots, is_final=True), self.outputs.count())
 
-    def value(self, position: np.ndarray, shots: Shots) -> tuple[float, float]:
+    def _value_request(self, shots: Shots, is_final: bool) -> tuple[Experiment, Shots]:
+        """A step's budget is raised, if need be, to cover the calibration of the final value."""
+        if not (is_final and self.outputs.mitigates):
+            return self.derivatives((0,)), shots
+        experiment = self.outputs.experiment(self.outputs.setup.request(0), is_final)
+        if isinstance(shots, ShotBudget):
+            shots = ShotBudget(max(shots.total, _FINAL_ROUNDS * experiment.shots.fewest(self.outputs.count())))
+        return experiment, shots
+
+    def value(self, position: np.ndarray, shots: Shots, is_final: bool = False) -> tuple[float, float]:
         """The value alone, over all rows, and its error."""
-        (estimate,) = self._run(self.derivatives((0,)), self.outputs.x(position), shots, is_step=False)
+        experiment, shots = self._value_request(shots, is_final)
+        (estimate,) = self._run(experiment, self.outputs.x(position), shots, is_step=False)
         y, error = self._flat(estimate, 0)
         loss = self.training.loss()
         if loss is None or not error.any():

@@ -37,6 +37,7 @@ class Outputs:
 
     Attributes:
         setup: The circuit on its primitive.
+        stepping: The same as the steps measure it, which has a calibration only if it ``calibrates``.
         tape: What makes the requests.
         start: The position in ``x0``.
         batch: The batch axes of ``x0``. The first runs over the *rows* of the data.
@@ -46,7 +47,9 @@ class Outputs:
         uncounted: For each request that states have answered, what counts its cost. That takes a plan, and no shots.
     """
 
-    def __init__(self, setup: ExpectationSetup | StateSetup, x0: PointLike, rule: Rule, tape: Tape) -> None:
+    def __init__(
+        self, setup: ExpectationSetup | StateSetup, x0: PointLike, rule: Rule, tape: Tape, calibrates: bool = False
+    ) -> None:
         self.setup, self.tape, self._wrt = setup, tape, setup.model.parameters.wrt
         points, self.batch = setup.model.parameters.points(x0, "x0")
         if not len(self._wrt) or not len(points):
@@ -58,6 +61,9 @@ class Outputs:
                 "give them one value for the whole batch."
             )
         self.rule, self.rule_scale = split_rule(rule)
+        self.stepping = setup
+        if isinstance(setup, ExpectationSetup) and setup.mitigation:
+            self.stepping = setup.anchored(points if calibrates else None)
         self.axes: tuple[int, ...]
         if isinstance(setup, StateSetup):
             self.axes, self.scale = (2 ** len(setup.wires()),), 1.0
@@ -82,11 +88,17 @@ class Outputs:
         """The number of points in all rows, or in so many."""
         return math.prod(self.batch if rows is None else (rows, *self.batch[1:]))
 
-    def experiment(self, request: Request) -> Experiment:
-        """The experiment that measures a request."""
-        if isinstance(self.setup, StateSetup):
-            return self.setup.distribution(request, self.setup.wires(), self.rule).checked()
-        return self.setup.derivatives(request, self.rule).checked()
+    def experiment(self, request: Request, is_final: bool = False) -> Experiment:
+        """The experiment that measures a request: for a step, or for the result."""
+        setup = self.setup if is_final else self.stepping
+        if isinstance(setup, StateSetup):
+            return setup.distribution(request, setup.wires(), self.rule).checked()
+        return setup.derivatives(request, self.rule).checked()
+
+    @property
+    def mitigates(self) -> bool:
+        """Whether the final value has a calibration of its own, so that no step's value can stand for it."""
+        return self.stepping is not self.setup
 
     def derivatives(self, orders: tuple[int, ...], diagonal: bool = False) -> Experiment:
         """The experiment that measures tensors of these orders, or their diagonals."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from .._common.digests import digest
 from .._common.errors import check_size
 from .._common.progress import work_bar
+from .._devices.answers import Answer
 from .._error_bars.propagation import combine, exact_estimates
 from .._error_bars.readings import Readings, collect
 from .._estimate import Estimate
@@ -79,7 +81,7 @@ class Experiment:
     @cached_property
     def shots(self) -> ShotPolicy:
         """How its shots are decided."""
-        return ShotPolicy(self._readout, self._scheduler)
+        return self._quantity.shot_policy(self._readout, self._scheduler)
 
     def estimate(
         self,
@@ -120,14 +122,14 @@ class Experiment:
         if shots is None and self._heeding_noise is not None:
             return self._heeding_noise._measured(call)
 
-        readout = self.shots.readout_for(shots, count)
+        readout = self.shots.readout_of_one(shots, count)
         self._has_warned = self._has_warned or warn_if_dear(readout, count, shots)
         chunks = chunks_of(count, readout, job_overhead(self._dispatcher.options, self._device) > 0)
         with self._dispatcher.call():
             if len(chunks) == 1:
                 return self._from_pubs(call)
             for chunk in chunks[1:]:
-                _check_points(readout, points[chunk])
+                readout.check(points[chunk])
             wholes = [Joined(count) for _ in request.orders]
             for chunk in chunks:
                 share, size = shots_of(chunk, shots, count, readout), len(points[chunk])
@@ -169,24 +171,28 @@ class Experiment:
 
         measure = partial(self.measure, readout, points)
         readings = self.shots.spend(shots, matrix, len(points), measure, importance, stream)
+        if readings.correction and not call.is_step:
+            readings.correction.warn()
         result = contraction.result(scheme.request, scheme.axes)
         widens = readout.compiler.defaults.bounds_few_shots and not call.is_step
         return combine(readout, (matrix, offsets), readings, call.batch, call.scale, result, widens)
 
     def measure(self, readout: Readout, points: np.ndarray, shots: Allotment, floor: bool = True) -> Readings:
         """Run every reading at every point. With ``floor``, no sampled reading claims a variance of zero."""
-        layouts = self._scheduler(readout, len(points), shots)
-        return collect(readout, len(points), layouts, self._dispatcher.run(bound_jobs(readout, points, layouts)), floor)
+        layouts = self._scheduler(readout, readout.scheme.repeats(len(points)), shots)
+        return readings_at(readout, points, layouts, self._dispatcher.run(bound_jobs(readout, points, layouts)), floor)
 
 
-def _check_points(readout: Readout, points: np.ndarray) -> None:
-    """Raise now what a later chunk would: an angle with no value or no derivative at a point, or at a shifted one."""
-    _, shifted = readout.binder(points)
-    if readout.compiler.model.angles.curved:
-        readout.scheme.linear_map(points)
-        if not readout.scheme.shifts_angles:
-            for evaluation in range(readout.scheme.evaluations):
-                shifted(np.arange(len(points)), np.full(len(points), evaluation))
+def readings_at(
+    readout: Readout,
+    points: np.ndarray,
+    layouts: Sequence[JobLayout],
+    results: Sequence[Sequence[Answer]],
+    floor: bool = True,
+) -> Readings:
+    """The readings in the answers to a schedule at some points."""
+    readings = collect(readout, readout.scheme.repeats(len(points)), layouts, results, floor)
+    return replace(readings, corrector=readout.correction(points))
 
 
 def bound_jobs(readout: Readout, points: np.ndarray, layouts: Sequence[JobLayout]) -> list[Job]:

@@ -49,6 +49,7 @@ class Joined:
         self._values: list[np.ndarray] = []
         self._errors: list[np.ndarray] = []
         self._chunks: list[Estimate] = []
+        self._unmitigated: Joined | None = None
 
     def add(self, chunk: Estimate) -> None:
         """Take in the next chunk. What its covariance needs is kept only if the whole one could be built."""
@@ -57,6 +58,9 @@ class Joined:
         self._cost, self._is_bound = self._cost + chunk.cost, self._is_bound or chunk.error_is_bound
         if (self._count * chunk.value[0].size) ** 2 <= MAX_NUMBERS:
             self._chunks.append(chunk)
+        if chunk.unmitigated is not None:
+            self._unmitigated = self._unmitigated or Joined(self._count)
+            self._unmitigated.add(chunk.unmitigated)
 
     def estimate(self, batch: tuple[int, ...]) -> Estimate:
         """The whole, with the batch's axes first."""
@@ -64,7 +68,9 @@ class Joined:
             np.concatenate(parts).reshape(batch + parts[0].shape[1:]) for parts in (self._values, self._errors)
         )
         value.flags.writeable = error.flags.writeable = False
-        return Estimate(value, error, self._cost, self._is_bound, partial(_independent, self._chunks))
+        covariance = partial(_independent, self._chunks)
+        before = None if self._unmitigated is None else self._unmitigated.estimate(batch)
+        return Estimate(value, error, self._cost, self._is_bound, covariance, unmitigated=before)
 
 
 def _independent(chunks: Sequence[Estimate]) -> Covariance:
@@ -76,8 +82,10 @@ _LONG = 600  # Seconds.
 
 def warn_if_dear(readout: Readout, count: int, shots: Shots) -> bool:
     """Warn, and return true, if ``count`` points spend more than a target may, or take a simulator long."""
-    device, circuits = readout.compiler.device, count * int(readout.bases.sum())
-    runs = f"This request runs {count * readout.scheme.evaluations:,} evaluations"
+    device, shared = readout.compiler.device, readout.scheme.calibrations
+    evaluations = count * (readout.scheme.evaluations - shared) + shared
+    circuits = count * int(readout.bases[: len(readout.bases) - shared].sum()) + shared
+    runs = f"This request runs {evaluations:,} evaluations"
     if device.capabilities.has_backend and not isinstance(
         shots, ShotBudget | TargetError
     ):  # Those name their own ceiling.
@@ -91,7 +99,7 @@ def warn_if_dear(readout: Readout, count: int, shots: Shots) -> bool:
             return True
     model = readout.compiler.model
     # The embedded kernel takes the fixed gates around a rotation in its stride.
-    gates = count * readout.scheme.evaluations * len(model.angles if device.capabilities.is_embedded else model.gates)
+    gates = evaluations * len(model.angles if device.capabilities.is_embedded else model.gates)
     if gates * device.gate_seconds(min(model.num_qubits, KERNEL_QUBITS)) < _LONG:
         return False
     probes = [Probe({qubit: DIAGONAL}, len(model.gates)) for qubit in range(model.num_qubits)]

@@ -12,10 +12,12 @@ import numpy as np
 
 from .._adjoint.outputs import ExactOutputs
 from .._common.cost import Cost
+from .._jobs.schedule import Scheduler
 from .._measurement.readout import Readout
 from .._rules.parameter_shift import BaseRule, ParameterShift
 from .._rules.requests import Contraction, Request
 from .._rules.variables import Variables
+from .._shots.policy import ShotPolicy
 
 
 class Quantity(ABC):
@@ -29,6 +31,10 @@ class Quantity(ABC):
     @abstractmethod
     def readout(self) -> Readout:
         """The circuits that measure it, and the linear map from their results."""
+
+    def shot_policy(self, readout: Readout, scheduler: Scheduler) -> ShotPolicy:
+        """How the shots of that readout are decided."""
+        return ShotPolicy(readout, scheduler)
 
     def from_states(self) -> FromStates | None:
         """How to compute it exactly with no circuits, if that can be done."""

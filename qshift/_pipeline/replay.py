@@ -233,35 +233,38 @@ def _is_sampled(estimates: Sequence[Estimate]) -> bool:
 
 def _record(estimates: Sequence[Estimate], call: Call, caveats: list[str]) -> dict[str, Any]:
     cost, experience = estimates[0].cost, getattr(call.shots, "experience", None)
-    tensors = [
-        {
-            "value": np.asarray(estimate.value),
-            "std_error": np.asarray(estimate.std_error) if np.any(estimate.std_error) else None,
-            "error_is_bound": estimate.error_is_bound,
-            "covariance": (covariance := factored_covariance(estimate)) and list(covariance.compact()),
-        }
-        for estimate in estimates
-    ]
     return {
-        "tensors": tensors,
+        "tensors": [_tensor(estimate) for estimate in estimates],
         "cost": [cost.evaluations, cost.shots, cost.jobs],
         "caveats": caveats,
         "experience": experience and experience.state,
     }
 
 
+def _tensor(estimate: Estimate) -> dict[str, Any]:
+    tensor = {
+        "value": np.asarray(estimate.value),
+        "std_error": np.asarray(estimate.std_error) if np.any(estimate.std_error) else None,
+        "error_is_bound": estimate.error_is_bound,
+        "covariance": (covariance := factored_covariance(estimate)) and list(covariance.compact()),
+    }
+    return tensor if estimate.unmitigated is None else {**tensor, "unmitigated": _tensor(estimate.unmitigated)}
+
+
 def _estimates(record: dict[str, Any], call: Call) -> list[Estimate]:
     """The stored estimates. An optimizer also gets back what it had learnt of the variances by then."""
     if (experience := getattr(call.shots, "experience", None)) and record["experience"]:
         experience.state = record["experience"]
-    estimates = []
-    for tensor in record["tensors"]:
-        value, error, factors = tensor["value"], tensor["std_error"], tensor["covariance"]
-        error = np.zeros(value.shape) if error is None else error
-        error.flags.writeable = False
-        covariance = factors and partial(Covariance, *factors)
-        estimates.append(Estimate(value[()], error[()], Cost(*record["cost"]), tensor["error_is_bound"], covariance))
-    return estimates
+    return [_estimate(tensor, Cost(*record["cost"])) for tensor in record["tensors"]]
+
+
+def _estimate(tensor: dict[str, Any], cost: Cost) -> Estimate:
+    value, error, factors = tensor["value"], tensor["std_error"], tensor["covariance"]
+    error = np.zeros(value.shape) if error is None else error
+    error.flags.writeable = False
+    covariance = factors and partial(Covariance, *factors)
+    before = _estimate(tensor["unmitigated"], cost) if "unmitigated" in tensor else None
+    return Estimate(value[()], error[()], cost, tensor["error_is_bound"], covariance, unmitigated=before)
 
 
 def _receipt(entry: Entry) -> Receipt:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,6 +24,8 @@ from .._measurement.estimator import EstimatorReadout
 from .._measurement.grouping import Grouping
 from .._measurement.observables import Observed, PartsReadout
 from .._measurement.sampler import ParityReadout
+from .._mitigation.quantity import Anchor, Mitigated, MitigationName, anchor_of
+from .._mitigation.readout import Calibrator
 from .._operators.observables import Terms
 from .._pipeline.experiment import Experiment
 from .._pipeline.quantity import FromStates, Quantity, Topic, derivatives_from_states
@@ -45,6 +48,10 @@ class ExpectationSetup(Setup):
 
     Args:
         splits_bases: Whether an Estimator gets each measurement basis on its own, as a Sampler does.
+        mitigation: How the device's bias is corrected, if it is.
+
+    Attributes:
+        calibrator: What calibrates its requests, if anything does.
     """
 
     def __init__(
@@ -55,12 +62,27 @@ class ExpectationSetup(Setup):
         terms: Terms,
         grouping: Grouping,
         splits_bases: bool = False,
+        mitigation: MitigationName = None,
     ) -> None:
         super().__init__(model, connection, light_cones)
         self.terms, self.grouping, self._splits_bases = terms, grouping, splits_bases
+        self.mitigation, self._anchor = mitigation, Anchor()
+        self.calibrator = Calibrator(self.compiler, terms) if mitigation else None
 
     def _with_model(self, model: Model) -> Self:
-        return type(self)(model, self.connection, self.light_cones, self.terms, self.grouping, self._splits_bases)
+        options = self.grouping, self._splits_bases, self.mitigation
+        return type(self)(model, self.connection, self.light_cones, self.terms, *options)
+
+    def experiment(self, quantity: Quantity) -> Experiment:
+        """The experiment that measures a quantity, with a calibration if that is asked for."""
+        return super().experiment(Mitigated(quantity, self.calibrator, self._anchor) if self.calibrator else quantity)
+
+    def anchored(self, points: np.ndarray | None) -> Self:
+        """This function, calibrated by the paths of some fixed points; or with ``None``, not at all."""
+        twin = copy.copy(self)
+        twin._experiments = copy.copy(self._experiments)  # A copy starts empty.
+        twin.calibrator, twin._anchor = (None, Anchor()) if points is None else (self.calibrator, anchor_of(points))
+        return twin
 
     def revivable(self) -> Callable[[], ExpectationSetup]:
         """What gives this setup, or an equal one if it has been let go. It keeps no simulation in memory."""
@@ -72,6 +94,8 @@ class ExpectationSetup(Setup):
         super()._describe(description)
         description.add(self.grouping, self.terms.shape)
         description.add_observables(self.terms.letters, self.terms.weights, self.terms.constants)
+        if self.mitigation:
+            description.add(self.mitigation)
 
     def measure(self, x: PointLike, request: Request, rule: Rule = DEFAULT_RULE, shots: Shots = None) -> list[Estimate]:
         """The estimate of each requested tensor."""
@@ -109,26 +133,30 @@ class ExpectationSetup(Setup):
     def ideal(self) -> ExpectationSetup:
         """This function, with exact values and exact variances, on the embedded simulator.
 
-        Its bases and its splits of shots are those that this function would use.
+        Its bases and its splits of shots are those that this function would use with no mitigation.
         """
+        return self._ideal_with(None)
+
+    def _ideal_with(self, mitigation: MitigationName) -> ExpectationSetup:
         options = JobOptions(job_overhead=self.job_overhead)
         connection = replace(
             Connection.to(ExpectedEstimator(), "estimator", self.model, None, options), defaults=self.defaults
         )
-        is_sampled = self.device.role == "sampler"
-        return ExpectationSetup(self.model, connection, self.light_cones, self.terms, self.grouping, is_sampled)
+        choices = self.grouping, self.device.role == "sampler", mitigation
+        return ExpectationSetup(self.model, connection, self.light_cones, self.terms, *choices)
 
     @cached_property
     def expected(self) -> ExpectationSetup:
         """This function with exact means and variances: under its primitive's noise if that is known, or else ideal."""
         if self.noise is None:
-            return self.ideal
+            return self._ideal_with(self.mitigation) if self.mitigation else self.ideal
         role, options = self.device.primitive.role, JobOptions(job_overhead=self.job_overhead)
         primitive = with_noise(ExpectedSampler() if role == "sampler" else ExpectedEstimator(), self.noise)
         connection = Connection.to(primitive, role, self.model, self.compiler.pass_manager, options)
         connection = replace(connection, defaults=self.defaults)
         twin = ExpectationSetup(self.model, connection, self.light_cones, self.terms, self.grouping)
         twin.compiler = self.compiler.on(twin.device)
+        twin.mitigation, twin.calibrator = self.mitigation, self.calibrator and self.calibrator.on(twin.device)
         return twin
 
     @cached_property

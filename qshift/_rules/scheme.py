@@ -76,6 +76,7 @@ class Scheme:
         chain: From slot derivatives to the requested entries.
         basis: The measurement basis of each run, once the scheme has been refined.
         products: Products of readings, which are added to others before the weights apply.
+        calibrations: How many of the last runs calibrate the others. Each is an evaluation of its own.
     """
 
     request: Request
@@ -90,6 +91,7 @@ class Scheme:
     chain: ChainRule
     basis: np.ndarray | None = None
     products: Products | None = None
+    calibrations: int = 0
 
     @property
     def evaluations(self) -> int:
@@ -115,6 +117,14 @@ class Scheme:
     def starts(self) -> np.ndarray:
         """Where each run's readings start, shape ``(runs + 1,)``."""
         return np.searchsorted(self.run, np.arange(len(self.evaluation) + 1))
+
+    def repeats(self, count: int) -> int:
+        """How often its runs are made for ``count`` points."""
+        return count
+
+    def typical_slopes(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """How the results of a linear map can be expected to follow the readings."""
+        return matrix if self.products is None else self.products.tangent(matrix)
 
     def runs_of(self, count: int) -> np.ndarray:
         """For ``count`` points, the (point, run) number of every (point, reading)."""

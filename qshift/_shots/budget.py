@@ -73,8 +73,7 @@ class Budgeter:
     @cached_property
     def expected(self) -> np.ndarray:
         """What one shot of each (point, run) should add to the summed squared error."""
-        products = self.readout.scheme.products
-        slopes = self.matrix if products is None else products.tangent(self.matrix)
+        slopes = self.readout.scheme.typical_slopes(self.matrix)
         each = (self.importance @ abs(slopes).power(2)) * np.tile(self.readout.spread, self.count)
         return self._by_run(self.readout.scheme.runs_of(self.count), each)
 

@@ -52,19 +52,23 @@ class ImportanceSampling:
         shots = repeater.affordable(price)
         if calibration := budgeter.readout.compiler.device.billing.calibration(shots):
             calibration *= budgeter.scheduler.most_jobs(budgeter.readout, max(total // price, 1), shots)
-        if (circuits := (total - calibration) // price) < bases.max():
+        drawn = len(bases) - budgeter.readout.scheme.calibrations  # The runs after these are all made, and once.
+        calibration += int(bases[drawn:].sum()) * price
+        if (circuits := (total - calibration) // price) < bases[:drawn].max():
             raise InputError(
                 f"A total of {total} shots is too small even for a random draw of the circuits: the minimum is "
-                f"{bases.max() * price + calibration}. Raise the budget."
+                f"{bases[:drawn].max() * price + calibration}. Raise the budget."
             )
-        unit = _units(budgeter)
-        if _FEWEST_UNITS * np.bincount(unit, bases).max() > circuits:
-            unit = np.arange(len(bases))
+        unit = np.unique(_units(budgeter)[:drawn], return_inverse=True)[1]
+        if _FEWEST_UNITS * np.bincount(unit, bases[:drawn]).max() > circuits:
+            unit = np.arange(drawn)
+        unsure = unit.max() + 1
+        unit = np.append(unit, unsure + np.arange(len(bases) - drawn))
         size, point = np.bincount(unit, bases).astype(np.intp), np.empty(unit.max() + 1, dtype=np.intp)
         point[unit] = np.arange(len(unit)) // repeater.bases.shape[1]
-        weight = np.sqrt(np.bincount(unit, noise.ravel()) / size)
+        weight = np.sqrt(np.bincount(unit, noise.ravel()) / size)[:unsure]
         weight = np.maximum(weight, _LEAST_WEIGHT * weight.max() or 1.0)
-        mean_times = _most_that_fit(weight, size, circuits)
+        mean_times = np.append(_most_that_fit(weight, size[:unsure], circuits), np.ones(len(size) - unsure))
         stratum = distinct_rows(np.column_stack([size, point, mean_times >= 1]))[1]
         return cls(budgeter, shots, unit, mean_times, stratum)
 

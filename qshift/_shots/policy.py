@@ -42,6 +42,10 @@ class ShotPolicy:
         check_size(count * largest, f"this request at {count:,} point(s)", f"Use smaller batches. {FEWER_ENTRIES}")
         return readout
 
+    def readout_of_one(self, shots: Shots, count: int) -> Readout:
+        """One whose scheme is that of a single point, by which the size of a request is judged."""
+        return self.readout_for(shots, count)
+
     def spend(
         self,
         shots: Shots,

@@ -60,6 +60,14 @@ def ideal(f: Expectation, x: PointLike) -> tuple[ExpectationSetup, np.ndarray]:
     return setup_of(f).ideal, setup_of(f).model.parameters.point(x)
 
 
+def _refuse_mitigation(f: Expectation, what: str) -> None:
+    if isinstance(f, Expectation) and setup_of(f).mitigation:
+        raise InputError(
+            f"{what} is for the paper's plain estimators, and does not hold with a calibration. Use predict without "
+            "it, or leave out mitigation=."
+        )
+
+
 def predict(
     f: Expectation,
     x: PointLike,
@@ -74,7 +82,8 @@ def predict(
 
     It uses the bases and the split of shots that ``f`` would. For a budget that draws circuits at random, it is a close
     approximation. On an embedded primitive with noise, the bias includes the device's, against the ideal derivative,
-    and the variance is the device's too. Any other primitive is taken to be ideal.
+    and the variance is the device's too. Any other primitive is taken to be ideal. With ``mitigation``, they are those
+    of the corrected estimate, to first order in the noise of the calibration.
 
     Args:
         f: The function.
@@ -99,6 +108,8 @@ def predict(
         raise InputError("The error of scale='auto' has no closed form. Find it with qshift.statistics.measure.")
     if not isinstance(shots := checked_shots(shots), int | ShotBudget):  # type: ignore[assignment]
         raise InputError(f"A prediction needs shots as an int or a ShotBudget, not {shots!r}.")
+    if assumption_1:
+        _refuse_mitigation(f, "assumption_1")
     request, points = twin.request(order, diagonal=diagonal), point[None]
     check_scale(scale, request)
     truth, twin = twin.measure(point, request)[0].value, setup_of(f).expected
@@ -116,6 +127,8 @@ def predict(
 
     with twin.dispatcher.call():
         readings = experiment.shots.foresee(shots, linear_map[0], measure)
+    if readings.correction:
+        readings.correction.warn()
     (estimate,) = combine(readout, linear_map, readings, (), scale)
     return Prediction(np.array(truth), np.asarray(estimate.value - truth), np.asarray(estimate.std_error**2))
 
@@ -199,6 +212,7 @@ def crossover_shots(f: Expectation, x: PointLike, order: int = 1, *, assumption_
         >>> round(qshift.statistics.crossover_shots(f, [1.0], assumption_1=True), 1)  # f = cos t
         3.1
     """
+    _refuse_mitigation(f, "crossover_shots")
     shifted = predict(f, x, whole_number("order", order, 1), shots=1, assumption_1=assumption_1).variance.sum()
 
     def break_even(step: float) -> float:

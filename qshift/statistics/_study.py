@@ -115,7 +115,8 @@ def measure(
         for (r, rule), (s, count) in itertools.product(enumerate(chosen), enumerate(counts)):
             base, scale = split_rule(rule)
             size = setup.derivatives(request, base).scheme.weights.nnz + exact.size + 1
-            step, errors = max(1, _NUMBERS_AT_ONCE // size), []
+            # The points of a batch would share a calibration, and so hide its scatter.
+            step, errors = 1 if setup.mitigation else max(1, _NUMBERS_AT_ONCE // size), []
             if journal := setup.replay.journal:  # Another plan must not cut the repetitions into other requests.
                 what = digest(setup.replay.subject(journal), order, bool(diagonal), rule_in_words(base, scale)[0])
                 step = journal.kept(f"repetitions {what}", partial(int, step))

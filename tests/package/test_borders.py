@@ -29,7 +29,8 @@ MAY_IMPORT = {  # Besides _common.
     "_error_bars": {"_estimate", "_rules", "_devices", "_measurement", "_jobs"},
     "_shots": {"_rules", "_measurement", "_jobs", "_error_bars"},
     "_pipeline": _PIPELINE,
-    "_quantities": {*_PIPELINE, "_pipeline"},
+    "_mitigation": {*_PIPELINE, "_pipeline"},
+    "_quantities": {*_PIPELINE, "_pipeline", "_mitigation"},
 }
 
 

@@ -1,0 +1,1 @@
+"""Less bias from a device, by calibrating the same circuit at Clifford bindings."""
