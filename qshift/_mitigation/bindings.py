@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._operators.gf2 import parity
+from .._operators.gf2 import odd_for_most, parity
 from .paths import PASSES, TURNS, TermPaths
 
-PATHS = 8
-"""For each term. The mean of so many factors is nearer to that of all than the term's own reading is."""
+PATHS = 4
+"""That each term draws. Four times as many left the same bias, which comes from how the factors of paths differ."""
 
+_EXCHANGES = 4  # In a cone, for each order. Most fall on rotations that the path passes. It was chosen by trial.
 _LEAST_CHANCE = 1 / 512
 _MOST_STEPS = 40_000  # Rotations in the cones of the terms that draw paths. Each takes some tens of microseconds.
 
@@ -68,7 +69,7 @@ def clifford_bindings(
 
 def _chances(sines: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """The chances to turn. A derivative by an angle exchanges its cos and sin, and may be by any in the cone."""
-    exchange = np.clip(shifts / max(np.count_nonzero(shifts), 1), _LEAST_CHANCE, 0.5)
+    exchange = np.clip(_EXCHANGES * shifts / max(np.count_nonzero(shifts), 1), _LEAST_CHANCE, 0.5)
     return np.asarray(sines + exchange * (1 - 2 * sines))
 
 
@@ -81,22 +82,7 @@ def _likeliest(likelihood: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def _with_mirror(paths: Sequence[TermPaths], quarters: np.ndarray, rng: np.random.Generator) -> CliffordBindings:
     """A binding and its mirror. Adding π to an angle on a path changes the sign of that path, and nothing else."""
     means, on_paths = zip(*(term.follow(quarters) for term in paths), strict=True)
-    flips = _odd_for_most([on_path for mean, on_path in zip(means, on_paths, strict=True) if mean], len(quarters), rng)
+    flips = odd_for_most([on_path for mean, on_path in zip(means, on_paths, strict=True) if mean], len(quarters), rng)
     mirrored = [mean * (1 - 2 * parity(flips & on_path)) for mean, on_path in zip(means, on_paths, strict=True)]
     is_flipped = np.array([flips >> angle & 1 for angle in range(len(quarters))], dtype=int)
     return CliffordBindings(np.array([quarters, (quarters + 2 * is_flipped) % 4]), np.array([means, mirrored]))
-
-
-def _odd_for_most(masks: list[int], width: int, rng: np.random.Generator) -> int:
-    """Random bits that have an odd overlap with each mask, unless the masks before it rule that out."""
-    equations: dict[int, tuple[int, int]] = {}  # By its highest bit, a sum of masks and the parity that it must have.
-    for mask in masks:
-        rest, wanted = mask, 1
-        while equation := equations.get(rest.bit_length()):
-            rest, wanted = rest ^ equation[0], wanted ^ equation[1]
-        if rest:
-            equations[rest.bit_length()] = rest, wanted
-    bits = int.from_bytes(rng.bytes(width // 8 + 1), "little")
-    for highest, (mask, wanted) in sorted(equations.items()):
-        bits ^= (parity(bits & mask) ^ wanted) << highest - 1
-    return bits

@@ -75,32 +75,31 @@ class Rescaling:
 
     Attributes:
         channel: The channel of each reading before those.
+        untwirling: From those readings, once rescaled, to the ones that the scheme's linear map weighs.
         importance: Each channel's part of the summed squares of each observable's coefficients.
     """
 
     calibration: Calibration
     readings: Readings
     channel: np.ndarray
+    untwirling: sparse.csr_array
     importance: sparse.csr_array
 
     @cached_property
     def values(self) -> np.ndarray:
         """The corrected readings."""
-        offsets = self._is_corrected * (self.calibration.offsets @ self.readings.values[self._calibrating])
-        values = self.readings.values.copy()
-        values[: len(self.channel)] = (values[: len(self.channel)] - offsets[self.channel]) * self._gains[self.channel]
-        return values
+        return np.asarray(self.untwirling @ self._rescaled)
 
     def tangent(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """How ``matrix @ values`` follows the readings."""
         count, calibration = len(self.channel), self.calibration
-        direct = matrix[:, :count] @ sparse.diags_array(self._gains[self.channel])
+        direct = matrix @ self.untwirling @ sparse.diags_array(self._gains[self.channel])
 
         def summed(amounts: np.ndarray) -> sparse.csr_array:
             by_channel = amounts * self._is_corrected[self.channel], (np.arange(count), self.channel)
             return direct @ sparse.csr_array(by_channel, (count, len(self._gains)))
 
-        indirect = summed(np.ones(count)) @ calibration.offsets + summed(self.values[:count]) @ calibration.factors
+        indirect = summed(np.ones(count)) @ calibration.offsets + summed(self._rescaled) @ calibration.factors
         return sparse.hstack([direct, -indirect], format="csr")
 
     def warn(self) -> None:
@@ -125,6 +124,13 @@ class Rescaling:
 
     def _share(self, is_chosen: np.ndarray) -> float:
         return float((self.importance @ is_chosen).max(initial=0))
+
+    @cached_property
+    def _rescaled(self) -> np.ndarray:
+        offsets = self._is_corrected * (self.calibration.offsets @ self.readings.values[self._calibrating])
+        return np.asarray(
+            (self.readings.values[: len(self.channel)] - offsets[self.channel]) * self._gains[self.channel]
+        )
 
     @cached_property
     def _gains(self) -> np.ndarray:

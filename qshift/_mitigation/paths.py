@@ -129,14 +129,20 @@ class TermPaths:
         return np.frombuffer(joined, dtype="<u8").reshape(len(x), words, 1, 1)
 
 
-def paths_of_terms(model: Model, letters: np.ndarray) -> list[TermPaths]:
-    """Those of each term, through a model of Clifford gates and Pauli rotations."""
+def axes_of(model: Model) -> tuple[list[PauliString], Frame]:
+    """The axis of each rotation before all Clifford gates, and the product of those. The model has no other gates."""
     frame, axes = Frame(), []
     for gate in model.gates:
         if gate.angles:
             axes.append(frame.axis(gate))
         else:
             frame.append(gate)
+    return axes, frame
+
+
+def paths_of_terms(model: Model, letters: np.ndarray) -> list[TermPaths]:
+    """Those of each term, through a model of Clifford gates and Pauli rotations."""
+    axes, frame = axes_of(model)
     cones = light_cones(model.gates, model.num_qubits, TermProbes(letters, len(model.gates))).gates[model.gate_of]
     paths = []
     for term, cone in zip(letters, cones.T, strict=True):

@@ -27,6 +27,7 @@ from .bindings import clifford_bindings, drawing_terms
 from .correction import Calibration, Rescaling
 from .paths import TermPaths, paths_of_terms
 from .scheme import CalibratedScheme, Channels
+from .twirls import MOST_TWIRLS, Twirls
 
 _LEVELS = 256  # Of sin². Rounded so, a point's bindings do not depend on its last bits.
 
@@ -54,6 +55,11 @@ class Calibrator:
     def paths(self) -> list[TermPaths]:
         """Those of each term."""
         return paths_of_terms(self.bindable.model, self.terms.letters)
+
+    @cached_property
+    def twirls(self) -> Twirls:
+        """Other bindings for the same state."""
+        return Twirls.of(self.bindable.model, self.terms.letters)
 
     @cached_property
     def origins(self) -> np.ndarray:
@@ -100,7 +106,9 @@ class Calibrated(PartsReadout):
         group = measurement_groups(letters) if split is None else np.zeros(len(letters), dtype=np.intp)
         channels = Channels.of(self.scheme, self.recipes[1], group, observed.calibrator.origins)
         channels = channels if observed.count else replace(channels, sets=[])
-        self.scheme = CalibratedScheme.of(self.scheme, observed.count, channels)
+        twirls = _twirls_for(observed.count * self.scheme.evaluations, 2 * sum(each.pairs for each in channels.sets))
+        signs = observed.calibrator.twirls.signs[:twirls] if twirls > 1 else np.ones((1, len(letters)))
+        self.scheme = CalibratedScheme.of(self.scheme, observed.count, channels, signs)
 
     @property
     def is_termwise(self) -> bool:
@@ -112,12 +120,15 @@ class Calibrated(PartsReadout):
         plain, bindable = self.observed.plain, self.observed.calibrator.bindable
         (angles, shifted), each = plain.binder(points), plain.scheme.evaluations
         plain.check(points)
-        first, cliffords = len(points) * each, np.pi / 2 * self._calibration(points)[0]
+        own, cliffords = len(points) * each, np.pi / 2 * self._calibration(points)[0]
+        first = own * len(self.scheme.signs)
 
         def bound(_: np.ndarray, evaluation: np.ndarray) -> np.ndarray:
-            table, is_own = np.empty((len(evaluation), cliffords.shape[1])), evaluation < first
-            table[is_own] = bindable.angles(shifted(*np.divmod(evaluation[is_own], each)))
-            table[~is_own] = cliffords[evaluation[~is_own] - first]
+            table, is_clifford = np.empty((len(evaluation), cliffords.shape[1])), evaluation >= first
+            twirl, untwirled = np.divmod(evaluation[~is_clifford], own)
+            rows = bindable.angles(shifted(*np.divmod(untwirled, each)))
+            table[~is_clifford] = self.observed.calibrator.twirls.applied(rows, twirl) if twirl.any() else rows
+            table[is_clifford] = cliffords[evaluation[is_clifford] - first]
             return table
 
         return bindable.angles(angles), bound
@@ -128,8 +139,10 @@ class Calibrated(PartsReadout):
 
     def correction(self, points: np.ndarray) -> Callable[[Readings], Rescaling]:
         """What finds the correction from the readings at some points."""
-        calibration, channel = self._calibration(points)[1], self.scheme.channel
-        return partial(Rescaling, calibration, channel=channel, importance=self._importance)
+        calibration, scheme = self._calibration(points)[1], self.scheme
+        return partial(
+            Rescaling, calibration, channel=scheme.channel, untwirling=scheme.untwirling, importance=self._importance
+        )
 
     @cached_property
     def _importance(self) -> sparse.csr_array:
@@ -167,6 +180,14 @@ class Calibrated(PartsReadout):
         observed = self.observed
         before, after = observed.calibrator.bindable.angles(np.outer([0.0, 1.0], observed.plain.compiler.model.is_slot))
         return np.where(before != after, observed.order, 0)
+
+
+def _twirls_for(evaluations: int, cliffords: int) -> int:
+    """As many as add few bindings beside the Clifford ones. In a derivative, offsets cancel with no twirl."""
+    twirls = 1
+    while twirls < MOST_TWIRLS and 0 < 2 * twirls * evaluations <= cliffords:
+        twirls *= 2
+    return twirls
 
 
 class CalibratedEstimates(Calibrated, EstimatorReadout):

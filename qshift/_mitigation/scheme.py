@@ -91,38 +91,43 @@ def _cones_meet(origins: np.ndarray) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class CalibratedScheme(Scheme):
-    """The runs of ``count`` points, one after another, and then those of the calibration.
+    """The runs of ``count`` points, one after another; the same under each further twirl; and the Clifford bindings.
 
     Its ``shifts`` and ``weights`` are still those of ``plain``, the scheme of one point.
+
+    Attributes:
+        signs: The sign of each term under each twirl.
     """
 
     plain: Scheme
     count: int
     channels: Channels
+    signs: np.ndarray
 
     @classmethod
-    def of(cls, plain: Scheme, count: int, channels: Channels) -> CalibratedScheme:
+    def of(cls, plain: Scheme, count: int, channels: Channels, signs: np.ndarray) -> CalibratedScheme:
         """From a scheme of bare terms."""
         assert plain.basis is not None
-        run, channel, _ = channels.calibrating
+        (run, channel, _), copies = channels.calibrating, len(signs) * count
         bases = np.array([each.basis for each in channels.sets for _ in range(2 * each.pairs)], dtype=np.intp)
-        evaluations = (np.arange(count)[:, None] * plain.evaluations + plain.evaluation).ravel()
+        evaluations = (np.arange(copies)[:, None] * plain.evaluations + plain.evaluation).ravel()
         return cls(
             request=plain.request,
             axes=plain.axes,
             shifts=plain.shifts,
             shifts_angles=plain.shifts_angles,
-            evaluation=np.append(evaluations, count * plain.evaluations + np.arange(len(bases))),
-            run=np.append(plain.runs_of(count), len(evaluations) + run),
-            part=np.append(np.tile(plain.part, count), channels.term[channel]),
+            evaluation=np.append(evaluations, copies * plain.evaluations + np.arange(len(bases))),
+            run=np.append(plain.runs_of(copies), len(evaluations) + run),
+            part=np.append(np.tile(plain.part, copies), channels.term[channel]),
             weights=plain.weights,
             offsets=plain.offsets,
             chain=plain.chain,
-            basis=np.append(np.tile(plain.basis, count), bases),
-            calibrations=len(bases),
+            basis=np.append(np.tile(plain.basis, copies), bases),
+            calibrations=(copies - count) * plain.evaluations + len(bases),
             plain=plain,
             count=count,
             channels=channels,
+            signs=signs,
         )
 
     @property
@@ -136,8 +141,15 @@ class CalibratedScheme(Scheme):
 
     @cached_property
     def channel(self) -> np.ndarray:
-        """The channel of each reading before the calibration's."""
-        return np.tile(self.channels.of_reading, self.count)
+        """The channel of each reading before those of the Clifford bindings."""
+        return np.tile(self.channels.of_reading, len(self.signs) * self.count)
+
+    @cached_property
+    def untwirling(self) -> sparse.csr_array:
+        """From those readings to their mean over the twirls, in the places of the first twirl's."""
+        weights = np.tile(self.signs[:, self.plain.part], self.count) / len(self.signs)
+        places = np.indices(weights.shape)[1].ravel(), np.arange(weights.size)
+        return sparse.csr_array((weights.ravel(), places), (len(self.run), weights.size))
 
     def linear_map(self, points: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """The plain map, in which the calibration has no weight. The correction comes before it."""
@@ -150,15 +162,15 @@ class CalibratedScheme(Scheme):
         return self._widened(repeat_diagonally(self.plain.typical_map, self.count))
 
     def typical_slopes(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        """The matrix, with the weights that the calibration can be expected to have through each λ and each b."""
+        """The weights that all readings can be expected to have, the Clifford bindings' through each λ and each b."""
         count, channels, (_, calibrated, _) = len(self.channel), len(self.channels.term), self.channels.calibrating
-        direct = matrix[:, :count]
+        direct = matrix @ self.untwirling
         by_channel = sparse.csr_array((np.ones(count), (np.arange(count), self.channel)), (count, channels))
-        squares = _TYPICAL_SQUARE * direct.power(2) @ by_channel + (direct @ by_channel).power(2)
+        by_factor = _TYPICAL_SQUARE * len(self.signs) * direct.power(2) @ by_channel
+        by_offset = (direct @ by_channel).power(2)
         shares = np.sqrt(_TYPICAL_VARIANCE) / np.bincount(calibrated)[calibrated]
         to_readings = sparse.csr_array((shares, (calibrated, np.arange(len(shares)))), (channels, len(shares)))
-        return sparse.hstack([direct, squares.sqrt() @ to_readings], format="csr")
+        return sparse.hstack([direct, (by_factor + by_offset).sqrt() @ to_readings], format="csr")
 
     def _widened(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        shape = matrix.shape[0], matrix.shape[1] + len(self.channels.calibrating[0])
-        return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
+        return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], len(self.run)))

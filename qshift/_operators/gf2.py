@@ -42,6 +42,21 @@ def sums(masks: Iterable[int]) -> list[int]:
     return found
 
 
+def odd_for_most(masks: list[int], width: int, rng: np.random.Generator) -> int:
+    """Random bits that have an odd overlap with each mask, unless the masks before it rule that out."""
+    equations: dict[int, tuple[int, int]] = {}  # By its highest bit, a sum of masks and the parity that it must have.
+    for mask in masks:
+        rest, wanted = mask, 1
+        while equation := equations.get(rest.bit_length()):
+            rest, wanted = rest ^ equation[0], wanted ^ equation[1]
+        if rest:
+            equations[rest.bit_length()] = rest, wanted
+    bits = int.from_bytes(rng.bytes(width // 8 + 1), "little")
+    for highest, (mask, wanted) in sorted(equations.items()):
+        bits ^= (parity(bits & mask) ^ wanted) << highest - 1
+    return bits
+
+
 class Span:
     """All sums of some masks. Its ``basis`` holds each mask that was no sum of those before it."""
 

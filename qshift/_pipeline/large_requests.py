@@ -84,7 +84,7 @@ def warn_if_dear(readout: Readout, count: int, shots: Shots) -> bool:
     """Warn, and return true, if ``count`` points spend more than a target may, or take a simulator long."""
     device, shared = readout.compiler.device, readout.scheme.calibrations
     evaluations = count * (readout.scheme.evaluations - shared) + shared
-    circuits = count * int(readout.bases[: len(readout.bases) - shared].sum()) + shared
+    circuits = int(readout.bases.sum() + (count - 1) * readout.bases[: readout.scheme.own_runs].sum())
     runs = f"This request runs {evaluations:,} evaluations"
     if device.capabilities.has_backend and not isinstance(
         shots, ShotBudget | TargetError

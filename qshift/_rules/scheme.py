@@ -76,7 +76,7 @@ class Scheme:
         chain: From slot derivatives to the requested entries.
         basis: The measurement basis of each run, once the scheme has been refined.
         products: Products of readings, which are added to others before the weights apply.
-        calibrations: How many of the last runs calibrate the others. Each is an evaluation of its own.
+        calibrations: How many of the last evaluations serve only to correct the others.
     """
 
     request: Request
@@ -117,6 +117,11 @@ class Scheme:
     def starts(self) -> np.ndarray:
         """Where each run's readings start, shape ``(runs + 1,)``."""
         return np.searchsorted(self.run, np.arange(len(self.evaluation) + 1))
+
+    @property
+    def own_runs(self) -> int:
+        """How many runs come before those of the ``calibrations``."""
+        return int(np.count_nonzero(self.evaluation < self.evaluations - self.calibrations))
 
     def repeats(self, count: int) -> int:
         """How often its runs are made for ``count`` points."""

@@ -22,6 +22,7 @@ from .forms import FEWEST_SHOTS
 _FEWEST_UNITS = 2  # A total that cannot pay for this many of the largest is drawn run by run.
 _LEAST_WEIGHT = 1e-4  # Of the largest. Every run keeps a chance, so no entry is biased.
 _FEWEST_TO_CENTRE = 4  # Fewer draws tell too little of their mean, so their scatter is taken about zero.
+_CALIBRATING_SHARE = 0.15  # Of the total, for Clifford bindings.
 _ROUNDING = 1e-6
 
 
@@ -52,8 +53,10 @@ class ImportanceSampling:
         shots = repeater.affordable(price)
         if calibration := budgeter.readout.compiler.device.billing.calibration(shots):
             calibration *= budgeter.scheduler.most_jobs(budgeter.readout, max(total // price, 1), shots)
-        drawn = len(bases) - budgeter.readout.scheme.calibrations  # The runs after these are all made, and once.
-        calibration += int(bases[drawn:].sum()) * price
+        drawn = budgeter.count * budgeter.readout.scheme.own_runs  # Any after these calibrate, and are all made.
+        once = int(bases[drawn:].sum()) * price
+        times = max(1, int(_CALIBRATING_SHARE * total / (once or 1)))
+        calibration += times * once
         if (circuits := (total - calibration) // price) < bases[:drawn].max():
             raise InputError(
                 f"A total of {total} shots is too small even for a random draw of the circuits: the minimum is "
@@ -68,7 +71,7 @@ class ImportanceSampling:
         point[unit] = np.arange(len(unit)) // repeater.bases.shape[1]
         weight = np.sqrt(np.bincount(unit, noise.ravel()) / size)[:unsure]
         weight = np.maximum(weight, _LEAST_WEIGHT * weight.max() or 1.0)
-        mean_times = np.append(_most_that_fit(weight, size[:unsure], circuits), np.ones(len(size) - unsure))
+        mean_times = np.append(_most_that_fit(weight, size[:unsure], circuits), np.full(len(size) - unsure, times))
         stratum = distinct_rows(np.column_stack([size, point, mean_times >= 1]))[1]
         return cls(budgeter, shots, unit, mean_times, stratum)
 

@@ -11,6 +11,7 @@ from .._common.cost import Cost
 from .._common.errors import caveat
 from .._error_bars.propagation import noise_of
 from .._error_bars.readings import Readings
+from .._jobs.schedule import Allotment
 from .._measurement.readout import Readout
 from .allocation import LEVELS
 from .budget import Budgeter
@@ -23,6 +24,7 @@ _PILOT_SHARE = 0.03  # Of the shots that the coefficients alone would call for.
 _PILOT_SHOTS = (16, 200)  # For an average circuit.
 _THIN_PILOT_SHOTS = 4  # Enough where circuits are many, since those of one basis inform each other,
 _THIN_PILOT_TOTAL = 1000  # once a point has this many in all.
+_CALIBRATING_SHOTS = 64  # For each binding of a calibration.
 _LARGEST_PILOT = 0.25  # Of the cap.
 _CLEARLY_MISSED = 1.5  # A pilot of a few shots leaves a loose target uncertain by some tens of percent.
 _SETTLING_ROUNDS = 5  # Each leaves a third of the mismatch.
@@ -44,7 +46,7 @@ def highest_cost(budgeter: Budgeter, target: TargetError) -> Cost:
     """The most that a target can cost."""
     cap, circuits = checked_cap(budgeter, target), int(budgeter.allocator.bases.sum())
     if budgeter.allocator is budgeter.repeater:
-        pilot = budgeter.cost(budgeter.split(_pilot_total(budgeter, target), budgeter.expected))
+        pilot = budgeter.cost(_pilot_shots(budgeter, target))
         main = budgeter.cost(budgeter.split(cap - pilot.shots, budgeter.expected))
         return replace(pilot + main, shots=cap)
     even = budgeter.cost(cap // circuits)
@@ -124,9 +126,21 @@ def _pilot_total(budgeter: Budgeter, target: TargetError) -> int:
     return max(int(min(total, _LARGEST_PILOT * checked_cap(budgeter, target))), budgeter.least)
 
 
+def _pilot_shots(budgeter: Budgeter, target: TargetError) -> Allotment:
+    """A calibration gets shots beyond its share, since the noise of every other run is divided by what it shows."""
+    total, noise, repeater = _pilot_total(budgeter, target), budgeter.expected.copy(), budgeter.repeater
+    if (calibrating := noise[:, budgeter.readout.scheme.own_runs :]).size:
+        calibrating[:] = np.maximum(
+            calibrating, (_CALIBRATING_SHOTS * np.sqrt(noise * repeater.bases).sum() / total) ** 2
+        )
+        wanted = total + calibrating.size * repeater.spent(_CALIBRATING_SHOTS)
+        total = max(total, min(wanted, int(_LARGEST_PILOT * checked_cap(budgeter, target))))
+    return budgeter.split(total, noise, repeater)
+
+
 def _weighted_pilot(budgeter: Budgeter, target: TargetError, measure: Measure) -> tuple[Readings, np.ndarray | None]:
     """One job, split as a budget is; and the noise of one shot of each run, unless the readings were exact."""
-    shots = budgeter.split(_pilot_total(budgeter, target), budgeter.expected, budgeter.repeater)
+    shots = _pilot_shots(budgeter, target)
     pilot, experience = measure(shots, floor=False), Experience()
     if pilot.variances is None:
         return pilot, None

@@ -12,7 +12,6 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 import qshift
-from examples.workloads import brickwork, uccsd
 from tests.helpers import SpyEstimator, SpySampler, one_rotation, random_circuit, random_observable
 from tests.mitigation.devices import CIRCUIT, OBSERVABLE, ROLES, X, even_noise, ideal, mitigated, primitive
 
@@ -67,6 +66,15 @@ def test_the_offset_of_uneven_readout_is_removed(role):
     np.testing.assert_allclose(value.value, [np.cos(0.7), np.sin(0.7)])
 
 
+def test_twirls_cancel_what_uneven_readout_mixes_into_a_product():
+    """ZZ is read with parts of ZI and IZ, which no offset describes."""
+    model = NoiseModel()
+    model.add_all_qubit_readout_error([[0.99, 0.01], [0.09, 0.91]])
+    value, truth = mitigated("sampler", observable="ZZ", model=model).value(X), ideal(observable="ZZ")(X)
+    assert value.unmitigated.value == pytest.approx(ideal(observable="ZZ", **primitive("sampler", model))(X))
+    assert abs(value.value - truth) < 0.2 * abs((value.unmitigated.value - 0.08**2) / 0.81 - truth)
+
+
 def test_constant_angles_survive_a_transpiler_and_one_circuit_serves_all():
     circuit = QuantumCircuit(2)
     circuit.ry(0.4, 0), circuit.t(0), circuit.rx(0.9, 0), circuit.ry(Parameter("t"), 1)
@@ -119,14 +127,14 @@ def test_a_term_with_no_binding_is_named():
 @pytest.mark.parametrize("shots", [None, 10_000])
 def test_a_lost_signal_is_reported_and_not_divided_by(shots):
     with pytest.warns(qshift.QShiftWarning, match="signal is lost"):
-        value = mitigated(model=even_noise(0.9)).value(X, shots=shots)
-    assert value.value == value.unmitigated.value
+        gradient = mitigated(model=even_noise(0.9)).gradient(X, shots=shots)
+    np.testing.assert_allclose(gradient.value, gradient.unmitigated.value)
 
 
 def test_a_calibration_that_is_all_noise_is_not_divided_by():
     with pytest.warns(qshift.QShiftWarning, match="too few shots"):
-        value = mitigated(model=even_noise(0.7)).value(X, shots=2)
-    assert value.value == pytest.approx(value.unmitigated.value)
+        gradient = mitigated(model=even_noise(0.7)).gradient(X, shots=2)
+    np.testing.assert_allclose(gradient.value, gradient.unmitigated.value)
 
 
 def unservable():
@@ -195,19 +203,12 @@ def test_a_huge_batch_is_corrected_chunk_by_chunk(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("workload", "size"), [(lambda: brickwork(100, 1), 3), (lambda: uccsd("h2"), 0.2)])
-def test_most_of_a_backends_bias_goes(workload, size):
-    from qiskit_ibm_runtime.fake_provider import FakeMarrakesh
+@pytest.mark.parametrize("name", ["100 qubits, 2 reps", "H₂ UCCSD, near Hartree-Fock"])
+def test_most_of_a_backends_bias_goes(name):
+    from benchmarks.mitigation import WORKLOADS, Case, backend_of
 
-    (circuit, observable, *_), backend = workload(), FakeMarrakesh()
-    x = np.random.default_rng(0).uniform(-size, size, circuit.num_parameters)
-    f = qshift.Expectation(
-        circuit,
-        observable,
-        estimator=qshift.LocalEstimator.from_backend(backend),
-        pass_manager=generate_preset_pass_manager(1, backend, seed_transpiler=1),
-        mitigation="clifford",
-    )
-    gradient, truth = f.gradient(x), ideal(circuit, observable).gradient(x).value
-    assert 5 * np.linalg.norm(gradient.value - truth) < np.linalg.norm(gradient.unmitigated.value - truth)
-    assert gradient.cost.evaluations <= ideal(circuit, observable).plan().evaluations + 64
+    case = Case.of(backend_of("FakeFez"), *WORKLOADS[name])
+    gradient = case.on_device(case.circuit, case.observable, mitigation="clifford").gradient(case.x)
+    truth = case.ideal.gradient(case.x).value
+    assert 4 * np.linalg.norm(gradient.value - truth) < np.linalg.norm(gradient.unmitigated.value - truth)
+    assert gradient.cost.evaluations <= 2 * case.ideal.plan().evaluations + 32

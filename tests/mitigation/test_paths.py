@@ -12,6 +12,7 @@ from qshift._circuit.model import Model
 from qshift._mitigation.bindable import Bindable
 from qshift._mitigation.bindings import clifford_bindings
 from qshift._mitigation.paths import PASSES, TURNS, paths_of_terms
+from qshift._mitigation.twirls import Twirls
 from tests.helpers import random_circuit
 
 
@@ -42,6 +43,14 @@ def test_the_bindable_circuit_is_the_users_and_its_clifford_means_are_right(seed
         state = Statevector(bound(bindable.model, np.pi / 2 * quarters))
         np.testing.assert_allclose([mean(state, term) for term in letters], means, atol=1e-9)
     assert (found.means[::2, 0] * found.means[1::2, 0] == -1).all()
+
+    twirls, state = Twirls.of(bindable.model, letters), Statevector(bound(bindable.model, angles))
+    for row, signs in zip(twirls.applied(angles, np.arange(8)), twirls.signs, strict=True):
+        twirled = Statevector(bound(bindable.model, row))
+        np.testing.assert_allclose(
+            signs * [mean(twirled, t) for t in letters], [mean(state, t) for t in letters], atol=1e-9
+        )
+    assert not twirls.signs.sum(axis=0).any()
 
 
 def test_paths_are_drawn_by_the_squares_of_their_amplitudes():
