@@ -1,4 +1,4 @@
-"""Clifford calibration beside readout correction and extrapolation, on simulations of three fake backends.
+"""Clifford calibration beside readout correction and extrapolation, on simulations of four fake backends.
 
 Every method gets the same transpiled circuit and the same total of shots. The peers are given the true readout errors
 for nothing. Means are exact, and so are variances, but for the covariances of terms on 100 qubits.
@@ -31,7 +31,7 @@ from qshift._error_bars.propagation import combine
 from qshift._pipeline.setup import setup_of
 
 QUIET = qshift.JobOptions(progress=False)
-BACKENDS = ("FakeFez", "FakeMarrakesh", "FakeKingston")
+BACKENDS = ("FakeFez", "FakeMarrakesh", "FakeKingston", "FakeSherbrooke")
 WORKLOADS = {  # With the range of the parameters.
     "Brickwork, 5 qubits, 3 reps": (lambda _: brickwork(5, 3), np.pi),
     "Brickwork, 5 qubits, 6 reps, small angles": (lambda _: brickwork(5, 6), 0.3),
@@ -40,7 +40,8 @@ WORKLOADS = {  # With the range of the parameters.
     "100 qubits, 2 reps": (lambda backend: on_a_tree(backend, 100, 2), np.pi),
 }
 ORDERS = ("value", "gradient", "Hessian")
-PEERS = ("readout", "linear", "exponential")
+USUAL = ("readout", "linear", "exponential")  # These triple the two-qubit gates alone.
+PEERS = (*USUAL, "linear, all", "exponential, all")
 TOTALS = (10**6, 10**8)
 WIDE, DRAWS = 22, 200
 AMPLE = qshift.ShotBudget(TOTALS[1])
@@ -121,11 +122,14 @@ class Case(NamedTuple):
 
         return moments
 
-    def tripled(self):
-        """The circuit with each two-qubit gate, which is its own inverse, three times over."""
+    def tripled(self, narrowest):
+        """The circuit with G·G†·G for each noisy gate on so many qubits or more. All but SX are their own inverses."""
         folded = self.circuit.copy_empty_like()
         for instruction in self.circuit.data:
-            for _ in range(3 if len(instruction.qubits) == 2 else 1):
+            folded.append(instruction)
+            for _ in range(2 if instruction.name != "rz" and len(instruction.qubits) >= narrowest else 0):
+                if instruction.name == "sx":
+                    folded.rz(np.pi, instruction.qubits)
                 folded.append(instruction)
         return folded
 
@@ -140,9 +144,9 @@ def exponential(once, thrice, most=20):
     return np.where((decay > 1) & (decay < most), once * np.sqrt(np.abs(decay)), linear(once, thrice))
 
 
-def peer_errors(case, order, truth, functions):
+def peer_errors(plain, folded, truth):
     """For each peer, its squared bias and its mean squared error at each total. Each keeps its best setting."""
-    (once, first), (thrice, second) = (moments(order) for moments in functions)
+    (once, first), (thrice, second) = plain, folded
     for variance in (first, second):  # The terms are drawn independently, so their variances are made to add up.
         variance[:-1] *= variance[-1] / np.maximum(variance[:-1].sum(axis=0), 1e-300)
     is_live, rng = (first[:-1] > 0) | (once[:-1] != 0), np.random.default_rng(0)
@@ -192,7 +196,7 @@ def rows_of(case):
         case.by_terms(case.circuit, False),
         case.on_device(case.circuit, case.observable, mitigation="clifford"),
     )
-    peers = [case.by_terms(circuit, True) for circuit in (case.circuit, case.tripled())]
+    peers = [case.by_terms(circuit, True) for circuit in (case.circuit, case.tripled(2), case.tripled(1))]
     for order in range(len(ORDERS)):
         truth, found = case.ask(case.ideal, order).value, {"none": [each[-1] for each in plain(order)]}
         found["clifford"] = case.moments(ours, order)
@@ -200,7 +204,9 @@ def rows_of(case):
             name: [((mean - truth) ** 2).sum() + variance.sum() / total for total in (np.inf, *TOTALS)]
             for name, (mean, variance) in found.items()
         }
-        errors |= peer_errors(case, order, truth, peers)
+        unfolded, usual, whole = (moments(order) for moments in peers)
+        errors |= peer_errors(unfolded, usual, truth)
+        errors |= {f"{name}, all": each for name, each in peer_errors(unfolded, whole, truth).items()}
         size = (truth**2).sum()
         yield Row(
             1 - (found["none"][0] * truth).sum() / size,
@@ -223,30 +229,30 @@ def against_peers():
     def of(*words):
         return [row for key, row in rows.items() if set(words) <= set(key)]
 
+    def against(chosen, peers, column):
+        return gmean([row.against(peers, column) for row in chosen]) ** -2
+
     def summary(chosen):
-        biases = [percent(gmean([row.errors[method][0] for row in chosen])) for method in ("none", *PEERS, "clifford")]
-        errors = [ratio(gmean([row.against(PEERS, column) for row in chosen]) ** -2) for column in (1, 2)]
+        methods = ("none", *USUAL, "exponential, all", "clifford")
+        biases = [percent(gmean([row.errors[method][0] for row in chosen])) for method in methods]
+        errors = [ratio(against(chosen, PEERS, column)) for column in (1, 2)]
         return *biases, ratio(gmean([row.variance for row in chosen])), *errors
 
-    header = ["Bias: none", "Readout", "Linear", "Exponential", "Clifford", "Variance", "MSE, 10⁶", "MSE, 10⁸"]
-    table(
-        "Geometric means over the backends",
-        ["Circuit", "Order", *header],
-        [(name, order, *summary(of(name, order))) for name in WORKLOADS for order in ORDERS]
-        + [("All", order, *summary(of(order))) for order in ORDERS]
-        + [("All", "all", *summary(of()))],
-    )
+    header = ["None", "Readout", "Linear", "Exp.", "Exp., all", "Clifford", "Variance", "MSE, 10⁶", "MSE, 10⁸"]
+    groups = [*WORKLOADS, *ORDERS, *BACKENDS]
+    table("Bias, and ratios", ["Cases", *header], [*((g, *summary(of(g))) for g in groups), ("All", *summary(of()))])
     gains, mild = [row.against(["none"], 0) for row in of()], {k: r.variance for k, r in rows.items() if r.lost < 0.2}
-    errors = [gmean([row.against(PEERS, column) for row in of()]) ** -2 for column in (1, 2)]
     over = {key: variance for key, variance in mild.items() if variance > 2}
     goals = [
         ("Less bias, geometric mean", "5×", ratio(gmean(gains)), verdict(gmean(gains) >= 5)),
         (f"Less bias, least of {len(gains)}", "1×", ratio(min(gains)), verdict(min(gains) >= 1)),
         (f"Variance, geometric mean of {len(mild)}", "2×", ratio(gmean([*mild.values()])), ""),
         (f"Variance, largest; {len(over)} are above", "2×", ratio(max(mild.values())), verdict(not over)),
-        ("MSE against the best peer, 10⁶ shots", "1×", ratio(errors[0]), verdict(errors[0] <= 1)),
-        ("MSE against the best peer, 10⁸ shots", "0.5×", ratio(errors[1]), verdict(errors[1] <= 0.5)),
     ]
+    for peers, words in ((USUAL, "two-qubit gates tripled"), (PEERS, "any gates tripled")):
+        for column, shots, goal in ((1, "10⁶", 1), (2, "10⁸", 0.5)):
+            found = against(of(), peers, column)
+            goals.append((f"MSE at {shots} shots, {words}", f"{goal}×", ratio(found), verdict(found <= goal)))
     table("Goals", ["Measure", "Goal", "Found", ""], goals)
     table("Variances above the goal", ["Case", "Variance"], [(", ".join(k), ratio(v)) for k, v in over.items()])
 

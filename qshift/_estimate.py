@@ -78,7 +78,7 @@ class Estimate(NDArrayOperatorsMixin):
             carry that batch's cost. For a result computed from states, it is what a primitive would have run.
         error_is_bound: Whether ``std_error`` is only an upper bound, because the primitive does not report how
             terms that it measured together are correlated.
-        unmitigated: With ``mitigation=``, the estimate from the same shots before their correction; otherwise ``None``.
+        unmitigated: With ``mitigation=``, what the device gave in the same request, uncorrected; otherwise ``None``.
 
     Example:
         >>> gradient = f.gradient([0.3])  # f = cos t

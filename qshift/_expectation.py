@@ -49,7 +49,7 @@ class Expectation(Measurable[ExpectationSetup]):
         observable: Whatever an Estimator takes, a Hermitian ``Operator``, or a list of those.
         estimator: A V2 Estimator. By default the embedded simulator, which is exact unless given shots.
         sampler: A V2 Sampler, in place of an estimator. Its bits give true errors and the full covariance on any
-            device, but it forgoes the Estimator's error mitigation.
+            device, but it forgoes the Estimator's error mitigation. See ``mitigation``.
         grouping: Which terms may be measured together. ``"commuting"`` takes fewer circuits and shots than
             ``"qubit-wise"``, but ends each circuit with a Clifford circuit of its own, which has two-qubit gates.
         pass_manager: Transpiles each circuit, once. Observables follow its layout.

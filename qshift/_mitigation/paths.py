@@ -33,7 +33,7 @@ class TermPaths:
 
     Attributes:
         term: The term, before all Clifford gates.
-        angles: The angles in its light cone, from the last to the first.
+        angles: The angles in its light cone, in an order in which a path can meet them.
         axes: The axis of each of those, before all Clifford gates.
     """
 
@@ -65,7 +65,10 @@ class TermPaths:
         steps, likelihood = np.zeros((len(self.angles), rows, _WALKERS), dtype=np.uint8), np.zeros(rows)
         if tests is None:
             return steps[..., 0].T, likelihood - np.inf
-        strings, row = np.tile(self._words([self.term.x], [self.term.z])[0], (1, rows, _WALKERS)), np.arange(rows)
+        strings, row = (
+            np.tile(_words([self.term.x], [self.term.z], self.qubits)[0], (1, rows, _WALKERS)),
+            np.arange(rows),
+        )
         parents = {}
         for k, (axis, dual, test) in enumerate(zip(*self._axis_words, tests, strict=True)):
             anticommutes = _parity(strings & dual)
@@ -112,21 +115,13 @@ class TermPaths:
                     basis[other], test = basis[other] ^ rest, test | 1 << other
                 basis[pivot], test = rest, test | 1 << pivot
             tests.append(test)
-        return None if reduced(self.term.x) else self._words(tests[::-1], [0] * len(tests))
+        return None if reduced(self.term.x) else _words(tests[::-1], [0] * len(tests), self.qubits)
 
     @cached_property
     def _axis_words(self) -> tuple[np.ndarray, np.ndarray]:
         """The axes; and the same with X and Z exchanged, whose overlap with a string is odd if the two anticommute."""
         x, z = [axis.x for axis in self.axes], [axis.z for axis in self.axes]
-        return self._words(x, z), self._words(z, x)
-
-    def _words(self, x: list[int], z: list[int]) -> np.ndarray:
-        """Strings as 64-bit words, shape ``(strings, words, 1, 1)``."""
-        words = -(-2 * self.qubits // 64)
-        joined = b"".join(
-            (low | high << self.qubits).to_bytes(8 * words, "little") for low, high in zip(x, z, strict=True)
-        )
-        return np.frombuffer(joined, dtype="<u8").reshape(len(x), words, 1, 1)
+        return _words(x, z, self.qubits), _words(z, x, self.qubits)
 
 
 def axes_of(model: Model) -> tuple[list[PauliString], Frame]:
@@ -144,12 +139,31 @@ def paths_of_terms(model: Model, letters: np.ndarray) -> list[TermPaths]:
     """Those of each term, through a model of Clifford gates and Pauli rotations."""
     axes, frame = axes_of(model)
     cones = light_cones(model.gates, model.num_qubits, TermProbes(letters, len(model.gates))).gates[model.gate_of]
-    paths = []
+    paths, order = [], _backward_order(axes, model.num_qubits)
     for term, cone in zip(letters, cones.T, strict=True):
-        qubits, angles = np.flatnonzero(term), np.flatnonzero(cone)[::-1]
+        qubits, angles = np.flatnonzero(term), order[cone[order]]
         string = frame.pulled_back(term[qubits].tolist(), qubits.tolist())
         paths.append(TermPaths(string, angles, [axes[angle] for angle in angles], model.num_qubits))
     return paths
+
+
+def _backward_order(axes: list[PauliString], qubits: int) -> np.ndarray:
+    """From the last rotation to the first; but where they commute, one first rotation is reached before the next.
+
+    The walkers that cannot end well on a qubit are then replaced while the others still have choices to make.
+    """
+    x, z, stage = [axis.x for axis in axes], [axis.z for axis in axes], np.arange(len(axes))
+    strings, duals = (_words(*halves, qubits)[..., 0, 0].T for halves in ((x, z), (z, x)))
+    for k in range(len(axes)):
+        stage[k] = stage[:k][_parity(strings[:, :k] & duals[:, k, None])].min(initial=k)
+    return np.lexsort([-np.arange(len(axes)), stage])
+
+
+def _words(x: list[int], z: list[int], qubits: int) -> np.ndarray:
+    """Strings as 64-bit words, shape ``(strings, words, 1, 1)``."""
+    words = -(-2 * qubits // 64)
+    joined = b"".join((low | high << qubits).to_bytes(8 * words, "little") for low, high in zip(x, z, strict=True))
+    return np.frombuffer(joined, dtype="<u8").reshape(len(x), words, 1, 1)
 
 
 def _parity(words: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ class Channels:
         """
         assert scheme.basis is not None
         channels, of_reading = distinct_rows(np.column_stack([circuit[scheme.run], scheme.part]))
-        term, squares = channels[:, 1], scheme.typical_map.power(2).sum(axis=0)
+        term, squares = channels[:, 1], _squared_weights(scheme)
         sizes = np.sqrt(np.bincount(of_reading, squares, len(term)))
         home, by_weight = np.zeros(len(term), dtype=np.intp), np.argsort(squares, kind="stable")
         home[of_reading[by_weight]] = scheme.basis[scheme.run[by_weight]]  # The basis with the largest weight is last.
@@ -83,6 +83,14 @@ class Channels:
         run = np.repeat(np.arange(len(rows)), lengths)
         mirror = np.arange(len(run)) + lengths[run] * (1 - 2 * (run % 2))
         return run, np.concatenate([np.zeros(0, dtype=np.intp), *rows]), mirror
+
+
+def _squared_weights(scheme: Scheme) -> np.ndarray:
+    """Each reading's, summed over the entries. Every observable counts alike, whatever its units."""
+    squares = scheme.typical_map.power(2)
+    output = np.arange(squares.shape[0]) % max(scheme.width, 1)
+    totals = np.bincount(output, squares.sum(axis=1))[output]
+    return np.asarray(np.divide(1, totals, np.zeros(len(totals)), where=totals > 0) @ squares)
 
 
 def _cones_meet(origins: np.ndarray) -> bool:
