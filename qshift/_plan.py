@@ -117,7 +117,7 @@ class Plan:
         if request.indices is not None:
             what = f"{len(request.indices)} chosen entries"
         if calibrations := self._readout.scheme.calibrations:
-            what += f", with {calibrations:,} bindings to calibrate"
+            what += f" with {calibrations:,} calibration bindings"
         counts = [(cost.evaluations, "evaluation"), *[(cost.shots, "shot")] * bool(cost.shots), (cost.jobs, "job")]
         is_open = isinstance(self._shots, TargetError) or self._experiment.shots.draws(self._shots, 1)
         return (self._what or what) + ", at most" * is_open, counts

@@ -19,7 +19,7 @@ from .._measurement.observables import PartsReadout
 from .._measurement.readout import Readout
 from .._pipeline.quantity import Quantity, Topic
 from .._shots.forms import ShotBudget, Shots
-from .._shots.policy import ShotPolicy
+from .._shots.policy import ShotPolicy, check_fits
 from .._shots.target_error import Measure
 from .readout import Calibrator
 from .scheme import MOST_BINDINGS
@@ -79,7 +79,9 @@ class BatchPolicy(ShotPolicy):
 
     def readout_of_one(self, shots: Shots, count: int) -> Readout:
         """The readout of a batch of one point."""
-        return super().readout_for(shots, count)
+        readout = super().readout_for(shots, 1)
+        check_fits(readout, count)
+        return readout
 
     def spend(
         self,

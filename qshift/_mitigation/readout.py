@@ -106,7 +106,7 @@ class Calibrated(PartsReadout):
         group = measurement_groups(letters) if split is None else np.zeros(len(letters), dtype=np.intp)
         channels = Channels.of(self.scheme, self.recipes[1], group, observed.calibrator.origins)
         channels = channels if observed.count else replace(channels, sets=[])
-        twirls = _twirls_for(observed.count * self.scheme.evaluations, 2 * sum(each.pairs for each in channels.sets))
+        twirls = 1 if observed.order else _twirls_for(observed.count, 2 * sum(each.pairs for each in channels.sets))
         signs = observed.calibrator.twirls.signs[:twirls] if twirls > 1 else np.ones((1, len(letters)))
         self.scheme = CalibratedScheme.of(self.scheme, observed.count, channels, signs)
 
@@ -182,10 +182,10 @@ class Calibrated(PartsReadout):
         return np.where(before != after, observed.order, 0)
 
 
-def _twirls_for(evaluations: int, cliffords: int) -> int:
-    """As many as add few bindings beside the Clifford ones. In a derivative, offsets cancel with no twirl."""
+def _twirls_for(values: int, cliffords: int) -> int:
+    """As many as take no more bindings than the Clifford ones. In a derivative, offsets cancel with no twirl."""
     twirls = 1
-    while twirls < MOST_TWIRLS and 0 < 2 * twirls * evaluations <= cliffords:
+    while twirls < MOST_TWIRLS and 0 < 2 * twirls * values <= cliffords:
         twirls *= 2
     return twirls
 

@@ -29,7 +29,9 @@ def chunks_of(count: int, readout: Readout, jobs_have_a_price: bool) -> list[sli
         return [slice(0, count)]
     scheme = readout.scheme
     numbers = max(scheme.largest_table, 1)
-    numbers += scheme.evaluations * len(readout.compiler.model.angles) // 8  # A bound angle takes far less.
+    numbers += (
+        (scheme.evaluations - scheme.calibrations) * len(readout.compiler.model.angles) // 8
+    )  # A bound angle takes far less.
     most = max(1, _NUMBERS_IN_A_CHUNK[jobs_have_a_price] // numbers)
     chunks = max(1, math.ceil(count / most))
     return [slice(a, b) for a, b in itertools.pairwise(count * k // chunks for k in range(chunks + 1))]

@@ -24,6 +24,12 @@ from .target_error import Measure, cap_of, highest_cost, reach
 _WORTH_MORE_JOBS = 1.5  # The gain in shots from which a budget's uneven split pays for its extra jobs.
 
 
+def check_fits(readout: Readout, count: int) -> None:
+    """Refuse more points than fit in memory."""
+    largest = readout.scheme.largest_table
+    check_size(count * largest, f"this request at {count:,} point(s)", f"Use smaller batches. {FEWER_ENTRIES}")
+
+
 class ShotPolicy:
     """Decides the shots of one planned request, at ``count`` points.
 
@@ -38,8 +44,7 @@ class ShotPolicy:
         readout = self._readout
         if isinstance(shots, ShotBudget | TargetError):
             readout = self._by_basis(shots, count, may_draw)
-        largest = readout.scheme.largest_table
-        check_size(count * largest, f"this request at {count:,} point(s)", f"Use smaller batches. {FEWER_ENTRIES}")
+        check_fits(readout, count)
         return readout
 
     def readout_of_one(self, shots: Shots, count: int) -> Readout:

@@ -1,6 +1,7 @@
 """What the correction gives with no shot noise, what it refuses, and what it warns of."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -67,12 +68,16 @@ def test_the_offset_of_uneven_readout_is_removed(role):
 
 
 def test_twirls_cancel_what_uneven_readout_mixes_into_a_product():
-    """ZZ is read with parts of ZI and IZ, which no offset describes."""
+    """ZZ is read with parts of ZI and IZ, which no offset describes. Without them, one factor is left for all points."""
     model = NoiseModel()
     model.add_all_qubit_readout_error([[0.99, 0.01], [0.09, 0.91]])
-    value, truth = mitigated("sampler", observable="ZZ", model=model).value(X), ideal(observable="ZZ")(X)
-    assert value.unmitigated.value == pytest.approx(ideal(observable="ZZ", **primitive("sampler", model))(X))
-    assert abs(value.value - truth) < 0.2 * abs((value.unmitigated.value - 0.08**2) / 0.81 - truth)
+    values = mitigated("sampler", observable="ZZ", model=model).value([X, X / 2])
+    np.testing.assert_allclose(
+        values.unmitigated.value, ideal(observable="ZZ", **primitive("sampler", model))([X, X / 2])
+    )
+    first, second = values.value / ideal(observable="ZZ")([X, X / 2])
+    assert first == pytest.approx(second)
+    assert first == pytest.approx(1, abs=0.08)
 
 
 def test_constant_angles_survive_a_transpiler_and_one_circuit_serves_all():
@@ -193,8 +198,21 @@ def test_an_estimate_is_pickled_with_what_was_corrected():
     np.testing.assert_array_equal(copy.covariance(), gradient.covariance())
 
 
+def test_a_function_is_pickled_and_its_jobs_are_spread():
+    with ThreadPoolExecutor(2) as pool:
+        spread = mitigated(jobs=qshift.JobOptions(executor=pool)).gradient(X)
+    copy = pickle.loads(pickle.dumps(mitigated()))
+    assert spread.cost.jobs > 1
+    np.testing.assert_allclose([spread.value, copy.gradient(X).value], [ideal().gradient(X).value] * 2, atol=1e-10)
+
+
+def test_each_observable_of_a_list_is_calibrated_whatever_its_units():
+    observables = [{"ZI": 1e6}, {"IX": 1e-6}]
+    np.testing.assert_allclose(mitigated("sampler", observable=observables)(X), ideal(observable=observables)(X))
+
+
 def test_a_huge_batch_is_corrected_chunk_by_chunk(monkeypatch):
-    monkeypatch.setattr("qshift._pipeline.large_requests._NUMBERS_IN_A_CHUNK", {False: 150, True: 150})
+    monkeypatch.setattr("qshift._pipeline.large_requests._NUMBERS_IN_A_CHUNK", {False: 20, True: 20})
     points = np.random.default_rng(0).uniform(-2, 2, (2, 4, len(X)))
     values = mitigated().value(points)
     assert values.cost.jobs > 1

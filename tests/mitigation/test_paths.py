@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 import pytest
 from qiskit.circuit import ParameterVector, QuantumCircuit
-from qiskit.quantum_info import Operator, Pauli, Statevector
+from qiskit.quantum_info import Operator, Pauli, StabilizerState, Statevector
 
+from examples.workloads import brickwork
 from qshift._circuit.emission import emit
 from qshift._circuit.model import Model
 from qshift._mitigation.bindable import Bindable
@@ -51,6 +52,14 @@ def test_the_bindable_circuit_is_the_users_and_its_clifford_means_are_right(seed
             signs * [mean(twirled, t) for t in letters], [mean(state, t) for t in letters], atol=1e-9
         )
     assert not twirls.signs.sum(axis=0).any()
+
+
+def test_a_term_on_many_qubits_finds_its_paths():
+    model = Model(brickwork(60)[0], None)
+    paths, sines = paths_of_terms(model, np.ones((1, 60), dtype=np.uint8)), np.full((4, len(model.angles)), 0.5)
+    found = clifford_bindings(paths, np.ones(1, dtype=bool), sines, np.zeros(sines.shape[1]), np.random.default_rng(0))
+    for quarters, (expected,) in zip(*found, strict=True):
+        assert StabilizerState(bound(model, np.pi / 2 * quarters)).expectation_value(Pauli("Z" * 60)) == expected != 0
 
 
 def test_paths_are_drawn_by_the_squares_of_their_amplitudes():

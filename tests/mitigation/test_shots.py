@@ -29,7 +29,7 @@ def test_the_calibration_is_in_the_same_job_and_in_the_bill(role, shots, groupin
     gradient, plan = f.gradient(X, shots=shots), f.plan(shots=shots)
     assert_within_errors(gradient, ideal(wrt=WRT).gradient(X).value)
     assert gradient.cost.shots == (spy.shots if role == "estimator" else sum(p.size * p.shots for p in spy.pubs))
-    assert "to calibrate" in repr(plan)
+    assert "calibration bindings" in repr(plan)
     if isinstance(shots, qshift.TargetError):
         assert len(spy.jobs) == 2
         assert np.sqrt(np.mean(gradient.std_error**2)) == pytest.approx(0.01, rel=0.2)
