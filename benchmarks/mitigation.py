@@ -329,6 +329,17 @@ def other_noise():
         yield name, *(relative(each, truth.value) for found, truth in pairs for each in (found.unmitigated, found))
 
 
+def with_cancelling_paths():
+    """One of the circuits on which the constants were chosen. Symmetry cancels many of its observable's paths."""
+    bonds = [(letter * 2, [k, k + 1], 1.0) for k in range(3) for letter in "XYZ"]
+    workload = uccsd("h2")[0], SparsePauliOp.from_sparse_list(bonds, 4)
+    case = Case.of(backend_of("FakeBrisbane"), lambda _: workload, 0.5, seed=7)
+    f = case.on_device(case.circuit, case.observable, mitigation="clifford")
+    pairs = [(case.ask(f, order), case.ask(case.ideal, order).value) for order in (0, 1)]
+    errors = (relative(each, truth) for found, truth in pairs for each in (found.unmitigated, found))
+    return "UCCSD with a Heisenberg chain, on FakeBrisbane", *errors
+
+
 def bills():
     """The evaluations that the calibration adds, and the CPU time of finding its bindings at a new point."""
     for name, workload in WORKLOADS.items():
@@ -354,7 +365,8 @@ if __name__ == "__main__":
         header = ["Circuit", "Order", "Unmitigated", "Mitigated", "Rehearsed", "Shot noise", "Errors apart"]
         table("On Aer", header, on_aer())
     if "noise" in chosen:
-        table("Other noise", ["Noise", "Value", "Mitigated", "Gradient", "Mitigated"], other_noise())
+        header = ["Case", "Value", "Mitigated", "Gradient", "Mitigated"]
+        table("Where it helps less", header, [*other_noise(), with_cancelling_paths()])
     if "bills" in chosen:
         table("Evaluations", ["Circuit", "Value", "Gradient", "Time for a gradient's pubs"], bills())
     print(f"\n{time.process_time():.0f} CPU seconds")

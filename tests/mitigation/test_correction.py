@@ -68,7 +68,7 @@ def test_the_offset_of_uneven_readout_is_removed(role):
 
 
 def test_twirls_cancel_what_uneven_readout_mixes_into_a_product():
-    """ZZ is read with parts of ZI and IZ, which no offset describes. Without them, one factor is left for all points."""
+    """ZZ is read with parts of ZI and IZ, which no offset describes. Without those, all points share one factor."""
     model = NoiseModel()
     model.add_all_qubit_readout_error([[0.99, 0.01], [0.09, 0.91]])
     values = mitigated("sampler", observable="ZZ", model=model).value([X, X / 2])
@@ -80,6 +80,7 @@ def test_twirls_cancel_what_uneven_readout_mixes_into_a_product():
     assert first == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.slow
 def test_constant_angles_survive_a_transpiler_and_one_circuit_serves_all():
     circuit = QuantumCircuit(2)
     circuit.ry(0.4, 0), circuit.t(0), circuit.rx(0.9, 0), circuit.ry(Parameter("t"), 1)

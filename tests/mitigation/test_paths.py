@@ -54,6 +54,7 @@ def test_the_bindable_circuit_is_the_users_and_its_clifford_means_are_right(seed
     assert not twirls.signs.sum(axis=0).any()
 
 
+@pytest.mark.slow
 def test_a_term_on_many_qubits_finds_its_paths():
     model = Model(brickwork(60)[0], None)
     paths, sines = paths_of_terms(model, np.ones((1, 60), dtype=np.uint8)), np.full((4, len(model.angles)), 0.5)

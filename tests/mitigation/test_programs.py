@@ -109,6 +109,7 @@ def test_a_stopped_request_finds_its_jobs(path):
     assert len(spy.jobs) == jobs - 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*already")
 def test_a_run_replays_and_goes_on(path):
     def run(steps):
