@@ -18,6 +18,7 @@ from ._common.errors import InputError
 from ._estimate import Estimate
 from ._jobs.options import JobOptions
 from ._measurement.grouping import Grouping, checked_grouping
+from ._mitigation.quantity import MitigationName, checked_mitigation
 from ._pipeline.setup import Connection, Measurable
 from ._plan import Plan
 from ._quantities.expectation import ExpectationSetup
@@ -59,6 +60,10 @@ class Expectation(Measurable[FunctionSetup]):
         light_cones: Whether to skip entries that are exactly zero and to shift distant gates in one evaluation,
             which assumes that device noise is local. ``False`` shifts one entry at a time, as the paper does.
         jobs: How jobs are split, retried and recorded.
+        mitigation: ``"clifford"`` corrects most of a device's bias. Each request also runs the same circuit at angles
+            whose ideal results are known, and each term is divided by the damping that those show. The points of a
+            batch share that calibration. Its shots and its noise are in ``cost`` and ``std_error``. It takes no
+            ``Projector`` or ``CVaR``.
 
     Raises:
         QShiftError: For bad input, here or in a method, before any job is sent. It is a ``JobError`` if a job
@@ -85,12 +90,18 @@ class Expectation(Measurable[FunctionSetup]):
         wrt: WrtLike = None,
         light_cones: bool = True,
         jobs: JobOptions | None = None,
+        mitigation: MitigationName = None,
     ) -> None:
         if estimator is not None and sampler is not None:
             raise InputError("Give estimator= or sampler=, not both: each measures the observable on its own.")
-        circuit, grouping = snapshot(circuit), checked_grouping(grouping)
+        circuit, grouping, mitigation = snapshot(circuit), checked_grouping(grouping), checked_mitigation(mitigation)
         observables = ObservableList.of(observable, circuit)
         model, terms = Model(circuit, wrt, observables.parameters), observables.terms
+        if mitigation and terms is None:
+            raise InputError(
+                f"mitigation={mitigation!r} corrects Pauli terms, and has no way to correct a Projector or a CVaR. "
+                "Give those an Expectation of their own."
+            )
         if sampler is None and terms is not None:
             estimator = LocalEstimator() if estimator is None else estimator
             connection = Connection.to(estimator, "estimator", model, pass_manager, jobs)
@@ -100,7 +111,7 @@ class Expectation(Measurable[FunctionSetup]):
         if terms is None:
             self._setup = JoinedSetup(model, connection, light_cones, observables, grouping)
         else:
-            self._setup = ExpectationSetup(model, connection, light_cones, terms, grouping)
+            self._setup = ExpectationSetup(model, connection, light_cones, terms, grouping, mitigation=mitigation)
 
     def __call__(self, x: PointLike, *, rule: Rule = DEFAULT_RULE, shots: Shots = None) -> Any:
         """The bare value, for SciPy: a float, or an array for a batch or a list of observables."""

@@ -29,7 +29,9 @@ def chunks_of(count: int, readout: Readout, jobs_have_a_price: bool) -> list[sli
         return [slice(0, count)]
     scheme = readout.scheme
     numbers = max(scheme.largest_table, 1)
-    numbers += scheme.evaluations * len(readout.compiler.model.angles) // 8  # A bound angle takes far less.
+    numbers += (
+        (scheme.evaluations - scheme.calibrations) * len(readout.compiler.model.angles) // 8
+    )  # A bound angle takes far less.
     most = max(1, _NUMBERS_IN_A_CHUNK[jobs_have_a_price] // numbers)
     chunks = max(1, math.ceil(count / most))
     return [slice(a, b) for a, b in itertools.pairwise(count * k // chunks for k in range(chunks + 1))]
@@ -49,6 +51,7 @@ class Joined:
         self._values: list[np.ndarray] = []
         self._errors: list[np.ndarray] = []
         self._chunks: list[Estimate] = []
+        self._unmitigated: Joined | None = None
 
     def add(self, chunk: Estimate) -> None:
         """Take in the next chunk. What its covariance needs is kept only if the whole one could be built."""
@@ -57,6 +60,9 @@ class Joined:
         self._cost, self._is_bound = self._cost + chunk.cost, self._is_bound or chunk.error_is_bound
         if (self._count * chunk.value[0].size) ** 2 <= MAX_NUMBERS:
             self._chunks.append(chunk)
+        if chunk.unmitigated is not None:
+            self._unmitigated = self._unmitigated or Joined(self._count)
+            self._unmitigated.add(chunk.unmitigated)
 
     def estimate(self, batch: tuple[int, ...]) -> Estimate:
         """The whole, with the batch's axes first."""
@@ -64,7 +70,9 @@ class Joined:
             np.concatenate(parts).reshape(batch + parts[0].shape[1:]) for parts in (self._values, self._errors)
         )
         value.flags.writeable = error.flags.writeable = False
-        return Estimate(value, error, self._cost, self._is_bound, partial(_independent, self._chunks))
+        covariance = partial(_independent, self._chunks)
+        before = None if self._unmitigated is None else self._unmitigated.estimate(batch)
+        return Estimate(value, error, self._cost, self._is_bound, covariance, unmitigated=before)
 
 
 def _independent(chunks: Sequence[Estimate]) -> Covariance:
@@ -76,8 +84,10 @@ _LONG = 600  # Seconds.
 
 def warn_if_dear(readout: Readout, count: int, shots: Shots) -> bool:
     """Warn, and return true, if ``count`` points spend more than a target may, or take a simulator long."""
-    device, circuits = readout.compiler.device, count * int(readout.bases.sum())
-    runs = f"This request runs {count * readout.scheme.evaluations:,} evaluations"
+    device, shared = readout.compiler.device, readout.scheme.calibrations
+    evaluations = count * (readout.scheme.evaluations - shared) + shared
+    circuits = int(readout.bases.sum() + (count - 1) * readout.bases[: readout.scheme.own_runs].sum())
+    runs = f"This request runs {evaluations:,} evaluations"
     if device.capabilities.has_backend and not isinstance(
         shots, ShotBudget | TargetError
     ):  # Those name their own ceiling.
@@ -91,7 +101,7 @@ def warn_if_dear(readout: Readout, count: int, shots: Shots) -> bool:
             return True
     model = readout.compiler.model
     # The embedded kernel takes the fixed gates around a rotation in its stride.
-    gates = count * readout.scheme.evaluations * len(model.angles if device.capabilities.is_embedded else model.gates)
+    gates = evaluations * len(model.angles if device.capabilities.is_embedded else model.gates)
     if gates * device.gate_seconds(min(model.num_qubits, KERNEL_QUBITS)) < _LONG:
         return False
     probes = [Probe({qubit: DIAGONAL}, len(model.gates)) for qubit in range(model.num_qubits)]

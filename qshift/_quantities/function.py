@@ -9,6 +9,7 @@ import numpy as np
 from .._circuit.parameters import PointLike
 from .._common.errors import InputError
 from .._estimate import Estimate
+from .._mitigation.quantity import MitigationName
 from .._pipeline.experiment import Experiment
 from .._pipeline.quantity import Quantity
 from .._pipeline.setup import Setup
@@ -20,6 +21,8 @@ from .._shots.forms import Shots
 
 class FunctionSetup(Setup, ABC):
     """A circuit and some observables, on a primitive."""
+
+    mitigation: MitigationName = None
 
     @property
     @abstractmethod

@@ -118,7 +118,10 @@ class _ChainThenProducts:
         return max(self.chain.size(len(self.rule.terms.owner)), len(self.rule.entry))
 
     def matrix(self, points: np.ndarray, width: int) -> sparse.csr_array:
-        values = np.ones((len(points), len(self.rule.partials))) if self.is_constant else self.rule.values(points)
+        if self.is_constant:  # Near 1 and unequal, or the weights of a term in (a − b)·Z would cancel.
+            values = np.tile(1 + np.sin(np.arange(len(self.rule.partials)) ** 2.0) / 2, (len(points), 1))
+        else:
+            values = self.rule.values(points)
         return self.rule.matrix(values) @ self.chain.matrix(points, len(self.rule.terms.owner))
 
 

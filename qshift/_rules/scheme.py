@@ -29,7 +29,7 @@ class LastMap(Protocol):
 
     @property
     def typical(self) -> LastMap:
-        """A constant map for a point that is not yet known: whatever varies is taken to be 1."""
+        """A constant map for a point that is not yet known: whatever varies is taken to be about 1."""
 
     def size(self, width: int) -> int:
         """The numbers in the map of one point."""
@@ -94,6 +94,7 @@ class Scheme:
         chain: From slot derivatives to the requested entries.
         basis: The measurement basis of each run, once the scheme has been refined.
         products: Products of readings, which are added to others before the weights apply.
+        calibrations: How many of the last evaluations serve only to correct the others.
     """
 
     request: Request
@@ -108,6 +109,7 @@ class Scheme:
     chain: LastMap
     basis: np.ndarray | None = None
     products: Products | None = None
+    calibrations: int = 0
 
     @property
     def evaluations(self) -> int:
@@ -133,6 +135,19 @@ class Scheme:
     def starts(self) -> np.ndarray:
         """Where each run's readings start, shape ``(runs + 1,)``."""
         return np.searchsorted(self.run, np.arange(len(self.evaluation) + 1))
+
+    @property
+    def own_runs(self) -> int:
+        """How many runs come before those of the ``calibrations``."""
+        return int(np.count_nonzero(self.evaluation < self.evaluations - self.calibrations))
+
+    def repeats(self, count: int) -> int:
+        """How often its runs are made for ``count`` points."""
+        return count
+
+    def typical_slopes(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """How the results of a linear map can be expected to follow the readings."""
+        return matrix if self.products is None else self.products.tangent(matrix)
 
     def runs_of(self, count: int) -> np.ndarray:
         """For ``count`` points, the (point, run) number of every (point, reading)."""

@@ -22,6 +22,7 @@ from .forms import FEWEST_SHOTS
 _FEWEST_UNITS = 2  # A total that cannot pay for this many of the largest is drawn run by run.
 _LEAST_WEIGHT = 1e-4  # Of the largest. Every run keeps a chance, so no entry is biased.
 _FEWEST_TO_CENTRE = 4  # Fewer draws tell too little of their mean, so their scatter is taken about zero.
+_CALIBRATING_SHARE = 0.15  # Of the total, for Clifford bindings.
 _ROUNDING = 1e-6
 
 
@@ -52,19 +53,25 @@ class ImportanceSampling:
         shots = repeater.affordable(price)
         if calibration := budgeter.readout.compiler.device.billing.calibration(shots):
             calibration *= budgeter.scheduler.most_jobs(budgeter.readout, max(total // price, 1), shots)
-        if (circuits := (total - calibration) // price) < bases.max():
+        drawn = budgeter.count * budgeter.readout.scheme.own_runs  # Any after these calibrate, and are all made.
+        once = int(bases[drawn:].sum()) * price
+        times = max(1, int(_CALIBRATING_SHARE * total / (once or 1)))
+        calibration += times * once
+        if (circuits := (total - calibration) // price) < bases[:drawn].max():
             raise InputError(
                 f"A total of {total} shots is too small even for a random draw of the circuits: the minimum is "
-                f"{bases.max() * price + calibration}. Raise the budget."
+                f"{bases[:drawn].max() * price + calibration}. Raise the budget."
             )
-        unit = _units(budgeter)
-        if _FEWEST_UNITS * np.bincount(unit, bases).max() > circuits:
-            unit = np.arange(len(bases))
+        unit = np.unique(_units(budgeter)[:drawn], return_inverse=True)[1]
+        if _FEWEST_UNITS * np.bincount(unit, bases[:drawn]).max() > circuits:
+            unit = np.arange(drawn)
+        unsure = unit.max() + 1
+        unit = np.append(unit, unsure + np.arange(len(bases) - drawn))
         size, point = np.bincount(unit, bases).astype(np.intp), np.empty(unit.max() + 1, dtype=np.intp)
         point[unit] = np.arange(len(unit)) // repeater.bases.shape[1]
-        weight = np.sqrt(np.bincount(unit, noise.ravel()) / size)
+        weight = np.sqrt(np.bincount(unit, noise.ravel()) / size)[:unsure]
         weight = np.maximum(weight, _LEAST_WEIGHT * weight.max() or 1.0)
-        mean_times = _most_that_fit(weight, size, circuits)
+        mean_times = np.append(_most_that_fit(weight, size[:unsure], circuits), np.full(len(size) - unsure, times))
         stratum = distinct_rows(np.column_stack([size, point, mean_times >= 1]))[1]
         return cls(budgeter, shots, unit, mean_times, stratum)
 

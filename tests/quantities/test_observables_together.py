@@ -147,6 +147,32 @@ def test_a_rehearsal_predicts_its_own_samples():
     assert np.abs(prediction.bias).max() > 10 * gradient.std_error.max()
 
 
+def mitigated(observable, **options):
+    manager = generate_preset_pass_manager(1, backend := FakeManilaV2(), seed_transpiler=1)
+    sampler = qshift.LocalSampler.from_backend(backend, seed=1)
+    return qshift.Expectation(
+        circuit(), observable, sampler=sampler, pass_manager=manager, mitigation="clifford", **options
+    )
+
+
+@pytest.mark.parametrize("shots", [None, qshift.ShotBudget(10**6)])
+def test_mitigation_corrects_terms_whose_coefficients_hold_parameters(shots):
+    observable, x = {"XX": C - B, "IZ": C * A, "II": C}, np.array([0.9, 0.7, 0.7])
+    hessian, ideal = mitigated(observable).hessian(x, shots=shots), qshift.Expectation(circuit(), observable).hessian(x)
+    assert_within_errors(hessian, ideal.value, bias=np.abs(hessian.unmitigated - ideal).max() / 5)
+
+
+def test_a_trained_coefficient_is_minimized_with_calibrated_steps():
+    result = qshift.minimize(mitigated({"IZ": C, "II": C**2}, wrt=[A, C]), [2.0, 0.0, 1.0], "auto")
+    assert result.x[2] == pytest.approx(0.5, abs=0.005)  # The readout alone would move it by ten times that.
+
+
+@pytest.mark.parametrize("kind", [0, 2])
+def test_mitigation_refuses_what_is_no_sum_of_terms(kind):
+    with pytest.raises(qshift.QShiftError, match="an Expectation of their own"):
+        mitigated(["ZZ", observables()[kind]])
+
+
 def test_twirled_and_billed_as_planned_on_ibms_service(server):
     sampler, manager = server.connect(SamplerV2, twirling={"enable_gates": True, "enable_measure": True})
     f = qshift.Expectation(circuit(), observables(), sampler=sampler, pass_manager=manager)
