@@ -1,6 +1,7 @@
 # Every target sets up what it needs in .venv. Only Python 3.11 or later and make are required.
 PYTHON ?= python3
 BIN := .venv/bin
+TORCH_TESTS := qshift/interop/torch.py tests/interop/test_torch.py
 
 .PHONY: demo test test-slow test-torch test-releases lint paper notebooks api benchmarks
 
@@ -8,13 +9,13 @@ demo: .venv/.core
 	$(BIN)/python -m examples.demo
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow" $(addprefix --ignore=,$(TORCH_TESTS))
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 test-torch: .venv/.torch
-	$(BIN)/pytest -q qshift/interop/torch.py tests/interop/test_torch.py
+	$(BIN)/pytest -q $(TORCH_TESTS)
 
 RECORDINGS := release-1.0.0 release-1.1.0 release-1.1.0-on-format-1
 

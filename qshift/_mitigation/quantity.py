@@ -107,9 +107,9 @@ class BatchPolicy(ShotPolicy):
         """What the batch and its calibration will cost."""
         return self._of(count).cost(shots, min(count, 1))
 
-    def fewest(self, count: int) -> int:
+    def fewest(self, count: int, times: int = 1) -> int:
         """The least budget that runs every circuit of the batch and its calibration."""
-        return self._of(count).fewest(min(count, 1))
+        return self._of(count).fewest(min(count, 1), times)
 
     def _of(self, count: int) -> ShotPolicy:
         def policy() -> ShotPolicy:

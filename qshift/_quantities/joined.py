@@ -110,8 +110,10 @@ class JoinedSetup(FunctionSetup):
 
     def sizes(self, point: np.ndarray) -> Sizes:
         """The largest of any output."""
-        *sizes, are_relative = zip(*(member.sizes(point) for member in self.members), strict=True)
-        return Sizes._make([*map(max, sizes), all(are_relative)])
+        slopes, extents, means, variances, are_relative = zip(
+            *(member.sizes(point) for member in self.members), strict=True
+        )
+        return Sizes(max(slopes), max(extents), means[0], variances[0], all(are_relative))
 
     @cached_property
     def frequencies(self) -> list[np.ndarray | None]:

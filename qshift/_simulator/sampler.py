@@ -124,8 +124,10 @@ def exact_probabilities(pub: SamplerPub, count: int, noise: DeviceNoise | None) 
     circuit = prepare(pub.circuit, noise)
     wires = measured_wires(circuit, pub.circuit)
     angles, key = circuit.angles(pub.parameter_values), ("zeros", *wires)
-    if count == 1 and (network := circuit.plans.get(key, lambda: network_for_pub(circuit.cone(wires), wires) or False)):
-        return network.means(angles, np.ones((len(angles), 1), dtype=bool))
+    if count == 1:  # In a tuple, so that it is remembered if there is none.
+        (network,) = circuit.plans.get(key, lambda: (network_for_pub(circuit.cone(wires), wires),))
+        if network is not None:
+            return network.means(angles, np.ones((len(angles), 1), dtype=bool))
     engine = circuit.plans.get(("exact", *wires), lambda: choose_engine(circuit.cone(wires), KERNEL_QUBITS))
     return engine.probabilities(angles, wires, count)
 

@@ -51,6 +51,7 @@ def test_an_excitation_is_one_operation_also_in_the_submitted_template():
         assert (len(found.operations), found.width) == (24, 8)  # The parity of each spin is fixed.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mapper", ["JordanWignerMapper", "ParityMapper", "BravyiKitaevMapper"])
 @pytest.mark.filterwarnings("ignore")
 def test_the_uccsd_of_qiskit_nature(mapper, subspaces):

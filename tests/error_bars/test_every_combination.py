@@ -140,7 +140,7 @@ PRIMITIVES = {
     "runtime sampler": (lambda: on_ibm(SamplerV2), 30, ("gradient", "overlap metric", "all kinds"), FEW_FORMS),
 }
 CASES = [
-    (primitive, quantity, form)
+    pytest.param(primitive, quantity, form, marks=[pytest.mark.slow] * (form not in ("drawn", "40")))
     for primitive, (_, _, quantities, forms) in PRIMITIVES.items()
     for quantity in (
         (QUANTITIES if "sampler" in primitive else [*OF_AN_OBSERVABLE, "coefficients"]) if IS_LONG else quantities

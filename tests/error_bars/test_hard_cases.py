@@ -28,6 +28,7 @@ def twirled(kind, **twirling):
     return circuit, {"estimator" if kind is EstimatorV2 else "sampler": primitive, "pass_manager": manager}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "shots", "twirling"),
     [

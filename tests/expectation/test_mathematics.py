@@ -118,6 +118,7 @@ def test_high_orders_of_a_shared_parameter():
     assert estimate.cost.evaluations <= 3**3
 
 
+@pytest.mark.slow
 @given(generators)
 def test_a_reconstruction_holds_everywhere(rng):
     circuit = random_circuit(rng, 3, 4, ["rx", "ry", "rzz", "cx", "cry", "cp"], shared=2)

@@ -131,6 +131,7 @@ class World:
             self.stored, self.finished = stored, finished
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_nothing_is_lost_and_nothing_is_paid_twice(server, path, monkeypatch, seed):
     world = World(server, path, seed)

@@ -64,6 +64,7 @@ def test_one_step_is_the_papers_update(method, kind, regularize):
     assert_allclose(result.x, PAPER_POINT - 0.3 * np.linalg.solve(regularize(matrix), paper_derivative(PAPER_POINT, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("shots", "within"), [(None, 1e-9), (1000, 0.01), ("adaptive", 0.01)])
 def test_defaults_work_from_random_starts_and_from_a_maximum(method, shots, within):

@@ -8,6 +8,7 @@ import qshift
 from tests.helpers import one_rotation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "gradient-descent", "newton", "adam", "rotosolve"])
 def test_a_noisy_slope_at_a_bound_is_not_taken_for_a_minimum(method):
     """cos a + cos b falls all the way from the lower bounds to the upper ones, but only gently at first."""

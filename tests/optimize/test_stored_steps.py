@@ -74,6 +74,7 @@ def test_a_run_replays_under_other_rounding_another_cut_and_a_later_release(path
     assert (sent, summary(second), seen_again, len(seen), path.read_bytes()) == (0, summary(first), seen, 4, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_a_later_release_returns_the_history_and_goes_on_from_its_end(path, name, later_release):
     first, _ = run(path, name)
@@ -98,6 +99,7 @@ def test_a_stopped_run_goes_on_as_if_it_had_never_stopped(tmp_path, name):
     assert (stopped.status, sent, summary(resumed)) == (4, whole.cost.jobs - stored, summary(whole))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["newton", "natural", "secants", "gaussian process", "adam", "rotosolve"])
 def test_a_stopped_run_loses_no_job_to_other_rounding(path, name, monkeypatch):
     run(path, name, fault=lambda k, job: Troubled(job, *[KeyboardInterrupt()] * (k == 7)), cut=4, max_steps=6)
@@ -107,6 +109,7 @@ def test_a_stopped_run_loses_no_job_to_other_rounding(path, name, monkeypatch):
     assert sent == resumed.cost.jobs - stored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_more_steps_pay_only_for_the_rest_and_each_length_still_replays(path, name):
     short, _ = run(path, name, max_steps=2)

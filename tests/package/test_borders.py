@@ -2,6 +2,7 @@
 
 import ast
 from collections import Counter
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -34,13 +35,15 @@ MAY_IMPORT = {  # Besides _common.
 }
 
 
+@cache
 def imports():
     """Every import within the package, lazy ones too: the parts of the names of the two modules."""
-    for path, tree in TREES.items():
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                imported = (*path.parts[: -node.level], *(node.module or node.names[0].name).split("."))
-                yield path.with_suffix("").parts, imported
+    return [
+        (path.with_suffix("").parts, (*path.parts[: -node.level], *(node.module or node.names[0].name).split(".")))
+        for path, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and node.level
+    ]
 
 
 def test_the_top_level_holds_only_the_public_faces_and_the_subjects():

@@ -54,6 +54,7 @@ def test_every_form_of_request_agrees():
     assert value.cost.evaluations == f.plan(up_to=True).evaluations == f.plan().evaluations
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:TargetError.*is missed")  # At the worst of the points.
 @pytest.mark.parametrize("shots", [200, qshift.ShotBudget(3000 * 300), qshift.TargetError(0.2)])
 @pytest.mark.parametrize(("cost", "alpha"), [(ROUGH, 0.1), (ROUGH, 0.5), (RING, 0.3)], ids=["rough", "half", "ring"])

@@ -63,7 +63,6 @@ def test_a_journal_replays_them_under_other_rounding(path):
         {"label": "-1"},
         {"x": X + np.array([0, 0, 1e-6])},
     ],
-    ids=str,
 )
 def test_a_journal_tells_them_apart(path, change):
     run(path, SpySampler())

@@ -33,6 +33,7 @@ RULES = [
 ]
 
 
+@pytest.mark.slow
 @sparingly(2)
 @given(generators)
 def test_derivatives_of_tempting_circuits(rng):

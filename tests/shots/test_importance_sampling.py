@@ -30,6 +30,7 @@ def test_a_draw_is_one_job_within_the_budget(total, order, points):
     assert found.std_error.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("workload", "order", "total", "primitive"),
     [

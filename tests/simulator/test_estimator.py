@@ -85,6 +85,7 @@ def test_a_wide_entangled_state_is_really_sampled():
     assert np.mean(sampled.stds**2) == pytest.approx(70**2 * np.sin(1) ** 2 / 100, rel=0.05)
 
 
+@pytest.mark.slow
 def test_what_nothing_can_hold_is_refused():
     circuit = efficient_su2(60, reps=3, entanglement="full")
     with pytest.raises(qshift.QShiftError, match="60 entangled qubits"):

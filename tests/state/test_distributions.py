@@ -12,6 +12,7 @@ from tests.helpers import COMMUTING, assert_within_errors, contract, generators,
 from tests.state.test_metric import SAMPLERS
 
 
+@pytest.mark.slow
 @given(generators, st.booleans(), st.sampled_from([None, COMMUTING]))
 def test_random_circuits_match_statevector(rng, cones, names):
     qubits = int(rng.integers(1, 6))

@@ -27,6 +27,7 @@ SAMPLERS = [
 ]
 
 
+@pytest.mark.slow
 @given(generators, st.booleans(), st.sampled_from([0, 3]), st.sampled_from([None, COMMUTING]), st.sampled_from(RULES))
 def test_random_circuits_match_state_derivatives(rng, cones, shared, names, rule):
     circuit = random_circuit(rng, int(rng.integers(1, 7)), 10 if names else 5, names, shared)
@@ -80,6 +81,7 @@ def test_the_papers_scheme_runs_one_circuit_with_no_ancilla():
     assert [(pub.circuit.num_qubits, pub.size) for pub in spy.pubs] == [(3, 2 * m * m - m)]
 
 
+@pytest.mark.slow
 def test_a_shallow_circuit_costs_linearly_and_measures_few_qubits():
     counts = []
     for qubits in (20, 30, 40):

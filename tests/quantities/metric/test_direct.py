@@ -66,6 +66,7 @@ def test_random_circuits_match_state_derivatives(rng, cones, shared, names):
         assert direct.cost.evaluations <= survival.cost.evaluations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "circuit",
     [
@@ -102,6 +103,7 @@ def test_the_circuits_are_about_a_hundred_at_any_width(workload, most):
     assert qshift.VariationalState(workload[0]).plan(method="direct").evaluations <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circuit", [brickwork(20, 1)[0], maxcut(20, 1)[0]], ids=["brickwork", "qaoa"])
 def test_a_wide_tensor_is_the_same_from_narrow_circuits_and_from_circuits(circuit):
     circuit = circuit.copy()

@@ -229,6 +229,7 @@ def test_a_state_that_has_been_used_can_be_pickled():
         assert np.array_equal(copies[2].std_error, sampled.std_error)
 
 
+@pytest.mark.slow
 def test_a_fake_device_is_not_given_circuits_that_are_too_wide_to_simulate():
     backend, circuit = GenericBackendV2(36, coupling_map=CouplingMap.from_line(36), seed=0), brickwork(36, 1)[0]
     manager, wrt, x = generate_preset_pass_manager(1, backend), circuit.parameters[72:108:4], np.ones(144)
