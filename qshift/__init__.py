@@ -28,7 +28,7 @@ if _TYPE_CHECKING:
     from . import plot as plot
     from . import statistics as statistics
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "CVaR",
