@@ -9,7 +9,7 @@ from tests.legacy.recording import RECORDINGS, ROOT, check_replay, programs
 
 # Whether a target was reached depends on the samples that the release happened to draw.
 pytestmark = pytest.mark.filterwarnings("ignore:TargetError.*(more than its cap|is missed)")
-RELEASED = [name for name in RECORDINGS if name.startswith("release")]
+RELEASED = [name for name, recording in RECORDINGS.items() if not recording.is_portable]
 
 
 @pytest.mark.parametrize(("recording", "name"), [(each, name) for each in RELEASED for name in programs(each)])

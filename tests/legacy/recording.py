@@ -28,18 +28,23 @@ ROOT = Path(__file__).parents[2]
 
 
 class Recording(NamedTuple):
-    """The modules of programs that a commit runs; each on a new file, or on one that release 1.0.0 has begun."""
+    """The modules of programs that a commit runs; each on a new file, or on one that release 1.0.0 has begun.
+
+    One that ``is_portable`` has format 3, so all its programs replay on any processor, and it is shipped whole.
+    """
 
     commit: str
     modules: tuple[str, ...]
     on_format_1: bool = False
+    is_portable: bool = False
 
 
 RECORDINGS = {
     "release-1.0.0": Recording("77a4657", ("release_1_0",)),
     "release-1.1.0": Recording("6cd82bf", ("release_1_0", "release_1_1")),
     "release-1.1.0-on-format-1": Recording("6cd82bf", ("release_1_1",), on_format_1=True),
-    "format-3": Recording("94d6930", ("release_1_0", "release_1_1")),
+    "format-3": Recording("94d6930", ("release_1_0", "release_1_1"), is_portable=True),
+    "release-1.2.0": Recording("d5a0c37", ("release_1_2",), is_portable=True),
 }
 # Release 1.1.0 refused these on a file of format 1, so no user has a journal of them.
 REFUSED_ON_FORMAT_1 = ("matrix_only_gate", "drawn_circuits", "minimize-drawn")
@@ -49,7 +54,7 @@ def programs(name, portable=False):
     """The programs of a recording, by name."""
     recording, found = RECORDINGS[name], {}
     for module in (import_module(f"tests.legacy.{each}") for each in recording.modules):
-        names = module.PORTABLE if portable and name != "format-3" else module.PROGRAMS  # Format 3 always is.
+        names = module.PORTABLE if portable and not recording.is_portable else module.PROGRAMS
         found |= {key: module.PROGRAMS[key] for key in names}
     return {key: p for key, p in found.items() if not (recording.on_format_1 and key.startswith(REFUSED_ON_FORMAT_1))}
 

@@ -3,12 +3,13 @@
 from functools import partial
 
 import numpy as np
-from qiskit.circuit import Parameter, ParameterVector, QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from qiskit_machine_learning.circuit.library import raw_feature_vector
 
 import qshift
 from examples.workloads import maxcut
@@ -24,8 +25,7 @@ def varying(circuit):
 
 
 def projectors(circuit):
-    encoding, data = QuantumCircuit(2), ParameterVector("data", 2)
-    encoding.initialize([data[0], 0.5, data[1], 0.25])
+    encoding = raw_feature_vector(4).assign_parameters([Parameter("data"), 0.5, 0.75, 0.25])
     shared = circuit.assign_parameters([0.5, 2 * circuit.parameters[0], Parameter("own"), 1.0])
     return [qshift.Projector(each) for each in (Statevector([0.5, 0.5j, -0.5, 0.5]), shared, encoding)]
 

@@ -12,7 +12,8 @@ from tests.legacy.release_1_0 import expectation, state
 
 DATA = ROOT / "tests" / "data"
 RECORDED = json.loads((DATA / "release-1.0.0" / "results.json").read_text())
-SHIPPED = [(each, name) for each in ("release-1.0.0", "release-1.1.0", "format-3") for name in programs(each, True)]
+ARCHIVES = ("release-1.0.0", "release-1.1.0", "format-3", "release-1.2.0")
+SHIPPED = [(each, name) for each in ARCHIVES for name in programs(each, True)]
 
 
 @pytest.mark.parametrize(("release", "name"), SHIPPED)
