@@ -18,11 +18,20 @@ from scipy import sparse
 
 from .._common.errors import DomainError, InputError
 from .._operators.observables import Terms, analyse_observables
-from .formulas import OPERATORS, Formula, Step, steps_of
+from .formulas import OPERATORS, Formula, steps_of
 from .lowering import is_free
 from .taylor_series import Monomial
 
-_Sum: TypeAlias = dict[tuple[Step, ...], complex]
+
+@dataclass(frozen=True)
+class _Number:
+    """A constant in a formula that serves as a key. As a float, 2.0 would equal the column 2."""
+
+    value: float
+
+
+_Step: TypeAlias = int | str | _Number
+_Sum: TypeAlias = dict[tuple[_Step, ...], complex]
 """Formulas, each with its factor. The empty formula stands for 1."""
 
 Partial: TypeAlias = tuple[int, Monomial]
@@ -97,7 +106,7 @@ def analyse_terms(
     for owner, (item, operator) in enumerate(zip(items, written, strict=True)):
         for steps, part in ({(): item} if operator is None else _by_formula(operator, columns)).items():
             owners.append(owner)
-            formulas.append(Formula(steps or (1.0,)))
+            formulas.append(Formula(tuple(s.value if isinstance(s, _Number) else s for s in steps) or (1.0,)))
             fixed.append(part)
     terms = analyse_observables(fixed, circuit)
     return VaryingTerms(
@@ -145,15 +154,16 @@ def _applied(name: str, operands: list[_Sum], whole: ParameterExpression) -> _Su
     return {(*(step for each in operands for step in _real_steps(each, 1, whole)), name): 1}
 
 
-def _real_steps(terms: _Sum, unit: complex, whole: ParameterExpression) -> list[Step]:
+def _real_steps(terms: _Sum, unit: complex, whole: ParameterExpression) -> list[_Step]:
     """The formula of a sum, divided by a unit."""
-    formula: list[Step] = []
+    formula: list[_Step] = []
     for steps, factor in terms.items():
         if abs((ratio := complex(factor / unit)).imag) > _SLIGHTLY_COMPLEX * abs(ratio):
             raise InputError(
                 f"The coefficient {whole} holds a complex number inside a function. Write it with real functions, "
                 "such as cos and sin in place of exp(1j * t)."
             )
-        term = [ratio.real] if not steps else steps if ratio == 1 else [*steps, ratio.real, "MUL"]
+        number = _Number(ratio.real)
+        term = [number] if not steps else steps if ratio == 1 else [*steps, number, "MUL"]
         formula += [*term, "ADD"] if formula else term
     return formula

@@ -98,6 +98,17 @@ def test_operator_algebra_may_pass_through_complex_numbers():
     assert f(X) == pytest.approx(-2 * X[2] * np.cos(X[3]) * np.cos(X[0]))
 
 
+@pytest.mark.parametrize(
+    "coefficients",
+    [(1 / R, B / R), (A**2, A**FIELD), ((R + 1).cos(), (R + B).cos()), ((2 * A).sin(), (A * FIELD).sin())],
+)
+def test_a_constant_is_not_taken_for_the_parameter_at_that_position(coefficients):
+    observable = SparsePauliOp(["ZZ", "IZ", "XX"], np.array([*coefficients, FIELD * R]))
+    f = qshift.Expectation(circuit(), observable)
+    for order, found in enumerate(f.derivatives_up_to(X, 1)):
+        np.testing.assert_allclose(found, differentiated(reference(f, circuit(), [observable]), X, order)[0], atol=1e-7)
+
+
 def test_a_term_whose_coefficient_is_zero_keeps_its_slope_under_a_budget():
     f = qshift.Expectation(circuit(), {"ZZ": 1.0, "XX": FIELD}, sampler=qshift.LocalSampler(seed=3))
     gradient = f.gradient([0.4, -0.9, 0.0], shots=qshift.ShotBudget(20_000))
