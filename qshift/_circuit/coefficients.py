@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -82,6 +83,26 @@ class VaryingTerms(Terms):
         """The observables at one point."""
         summing = self.summing(point)
         return Terms(self.letters, summing @ self.weights, summing @ self.constants, self.axes)
+
+    def strongest(self, points: np.ndarray) -> np.ndarray:
+        """The one among some points at which a term has the largest coefficient."""
+        return np.asarray(points[(np.abs(self.factors(points)) * self._largest_weights).max(axis=1).argmax()])
+
+    def steepness(self, points: np.ndarray, axes: Mapping[int, int]) -> np.ndarray:
+        """The largest first and second derivative of any term's coefficient or constant, shape ``(2, axes)``."""
+        found = np.zeros((2, len(axes)))
+        for formula, size in zip(self.formulas, np.maximum(self._largest_weights, abs(self.constants)), strict=True):
+            for monomial in (series := formula.expand(points, axes, 2)).terms:
+                if len(set(monomial)) == 1:
+                    place = len(monomial) - 1, monomial[0]
+                    found[place] = np.fmax(found[place], size * np.abs(series.derivative(monomial)).max())
+        return found
+
+    @cached_property
+    def _largest_weights(self) -> np.ndarray:
+        entries, largest = self.weights.tocoo(), np.zeros(len(self.owner))
+        np.maximum.at(largest, entries.row, np.abs(entries.data))
+        return largest
 
 
 def with_expressions(observable: Any) -> SparsePauliOp | None:

@@ -221,6 +221,11 @@ class Model:
         return np.array([2 * max(map(abs, g.operation.coefficients)) if g.name == "excitation" else 1.0 for g in gates])
 
     @cached_property
+    def is_coefficient(self) -> np.ndarray:
+        """Whether each angle is in truth a coefficient, which ``with_angles_of`` has added."""
+        return np.array([self.gates[position].name == "coefficient" for position in self.gate_of.tolist()], dtype=bool)
+
+    @cached_property
     def is_radians(self) -> np.ndarray:
         """Whether each angle is that of a rotation. Those of an opaque gate are its parameters, in any units."""
         return np.array([self.gates[position].has_shift_rule for position in self.gate_of.tolist()], dtype=bool)

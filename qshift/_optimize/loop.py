@@ -133,7 +133,8 @@ class Run:
         sample, current, box = self._sample, self._current, self.objective.box
         assert sample is not None
         assert current is not None
-        is_kept = current.position is sample.position
+        if not (is_kept := current.position is sample.position):
+            self.objective.follow(current.position)
         reason = self.pacing.verdict(box.projected(sample)) if is_kept else None
         step = self.method.escape(current) if reason else self.method.step(current)
         measured = sample if is_kept else current  # A method can drop the slopes from what it steps from.

@@ -66,7 +66,14 @@ class Objective:
         self.wants_value: Final = wants_value
         self.splits_shots: Final = splits_shots
         self.scale, self._first_steepness = outputs.scale, 0.0
+        self._outputs_scale = outputs.scale
         self.domain = Domain(outputs)
+
+    def follow(self, position: np.ndarray) -> None:
+        """Keep the ``scale`` in step with that of the outputs at a position."""
+        self.outputs.follow(position)
+        self.scale *= self.outputs.scale / self._outputs_scale
+        self._outputs_scale = self.outputs.scale
 
     def with_curvature(self, curvature: CurvatureKind) -> Objective:
         """The same function, for steps that measure the value and another curvature."""
@@ -137,6 +144,7 @@ class Objective:
 
     def sample(self, position: np.ndarray, shots: StepShots, is_step: bool = True) -> Measurement:
         """Measure the gradient, and the curvature if the step has shots for it. ``is_step`` is as for a ``Call``."""
+        self.follow(position)
         rows = self.training.next_rows()
         x, requests = self.outputs.x(position, rows), self._requests(shots)
         tensors: dict[int, Estimate] = {}

@@ -65,8 +65,10 @@ class Outputs:
         if isinstance(setup, ExpectationSetup) and setup.mitigation:
             self.stepping = setup.anchored(points if calibrates else None)
         self.axes = (2 ** len(setup.wires()),) if isinstance(setup, StateSetup) else setup.shape
-        self.sizes = setup.sizes(points[0])
-        self.scale = self.sizes.slope
+        self._terms = setup.varying_terms
+        self.sizes = setup.sizes(points[0] if self._terms is None else self._terms.strongest(points))
+        self.scale = self._first_scale = self.sizes.slope
+        self._coefficient_rates = np.zeros(len(self._wrt))
         self.spent = Cost()
         self.uncounted: list[Callable[[], Cost]] = []
         self._experiments: dict[tuple[tuple[int, ...], bool], Experiment] = {}
@@ -144,7 +146,10 @@ class Outputs:
             before, after = map(angles, ends)
         except InputError:
             return np.inf
-        return float((np.abs(after - before) * self.model.leverage).max(initial=0))
+        turns = np.abs(after - before) * self.model.leverage
+        if self._terms is not None:
+            turns /= np.where(self.model.is_coefficient, _radian(before), 1)
+        return float(turns.max(initial=0))
 
     @cached_property
     def is_linear(self) -> bool:
@@ -156,10 +161,24 @@ class Outputs:
         """Linear angles turn alike in every row, so the first tells all."""
         return np.arange(1) if self.is_linear and self.batch and self.setup.defaults.turns_by_first_row else None
 
-    @cached_property
+    def follow(self, position: np.ndarray) -> None:
+        """Take the sizes anew at a position, since trained coefficients can be far from what they were at the start."""
+        if self._terms is None or self.setup.is_periodic.all():
+            return
+        points = self.x(position).reshape(self.count(), -1)
+        self.sizes = self.setup.sizes(self._terms.strongest(points))
+        slopes, curvatures = steepness = self._terms.steepness(points, self.setup.model.axes)
+        # Where all coefficients vanish, their derivatives still set a scale.
+        self.scale = max(self.sizes.slope, min(float(steepness.max()), self._first_scale))
+        self._coefficient_rates = np.maximum(slopes / self.scale, np.sqrt(curvatures / self.scale))
+
+    @property
     def gearing(self) -> np.ndarray:
-        """For each parameter, the radians that its fastest linear angle turns by for one unit, if below 1."""
-        fastest = _fastest_slopes(self.model)
+        """For each parameter, the radians that its fastest linear angle turns by for one unit, if below 1.
+
+        A term whose coefficient changes by the ``scale`` counts as such an angle.
+        """
+        fastest = np.maximum(_fastest_slopes(self.model), self._coefficient_rates)
         return np.where((fastest > 0) & (fastest < 1), fastest, 1.0)
 
     @cached_property
@@ -178,7 +197,10 @@ class Outputs:
                 if angle in model.angles.slopes:
                     slopes.append(model.angles.slopes[angle][column])
                 else:
-                    varying = model.angles.curved[angle].expand(points, {column: 0}, 1).terms.get((0,), 0.0)
+                    series = model.angles.curved[angle].expand(points, {column: 0}, 1)
+                    varying = series.terms.get((0,), 0.0) / (
+                        _radian(series.value) if model.is_coefficient[angle] else 1
+                    )
                     slopes.append(np.nan_to_num(np.abs(varying), nan=1.0, posinf=1.0).max() or 1.0)
             yield np.array(slopes)
 
@@ -199,6 +221,11 @@ class Outputs:
         return np.asarray(
             sys.float_info.epsilon * (self.sizes.extent + self.scale * np.abs(position) * self.gearing) / step
         )
+
+
+def _radian(coefficients: np.ndarray) -> np.ndarray:
+    """The change of each coefficient that is as long a step as one radian. For a large one it is relative."""
+    return np.asarray(np.maximum(np.abs(coefficients), 1))
 
 
 def _fastest_slopes(model: Model) -> np.ndarray:

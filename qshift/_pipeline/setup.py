@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 from qiskit.circuit import Parameter
 
+from .._circuit.coefficients import VaryingTerms
 from .._circuit.lowering import lower
 from .._circuit.model import Model
 from .._common.defaults import Defaults
@@ -110,6 +111,11 @@ class Setup:
     def motion(self) -> Model:
         """A model with every angle and coefficient that the parameters move. It tells how far apart two points are."""
         return self.model
+
+    @property
+    def varying_terms(self) -> VaryingTerms | None:
+        """Its Pauli terms, if their coefficients hold parameters."""
+        return None
 
     @cached_property
     def reach(self) -> np.ndarray:

@@ -132,6 +132,11 @@ class ExpectationSetup(FunctionSetup):
         return Sizes.of(self._terms_at(point))
 
     @property
+    def varying_terms(self) -> VaryingTerms | None:
+        """Its terms, if their coefficients hold parameters."""
+        return self.terms if isinstance(self.terms, VaryingTerms) else None
+
+    @property
     def _coefficients(self) -> list[Formula]:
         return [each for each in self.terms.formulas if each.columns] if isinstance(self.terms, VaryingTerms) else []
 

@@ -9,6 +9,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
+from .._circuit.coefficients import VaryingTerms
 from .._circuit.model import Model
 from .._common.errors import InputError
 from .._jobs.options import JobOptions
@@ -107,6 +108,11 @@ class JoinedSetup(FunctionSetup):
         """The circuit's gates, the targets' and the coefficients."""
         targets = [each.target_model for each in self.members if isinstance(each, OverlapSetup) and each.target_model]
         return self.members[0].motion.with_angles_of(targets)
+
+    @property
+    def varying_terms(self) -> VaryingTerms | None:
+        """Those of the first member, which has all the Pauli terms."""
+        return self.members[0].varying_terms
 
     def sizes(self, point: np.ndarray) -> Sizes:
         """The largest of any output."""

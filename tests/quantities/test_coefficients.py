@@ -167,6 +167,26 @@ def test_minimize_finds_a_geometry_with_its_state(method):
     np.testing.assert_allclose(result.x, [np.pi, 1], atol=0.02)
 
 
+@pytest.mark.parametrize("method", ["auto", "newton"])
+@pytest.mark.parametrize(
+    ("observable", "start", "least"),
+    [
+        ({"IZ": R**2, "II": 2 * R**2, "ZZ": 1.0}, 3000.0, -1.0),
+        ({"IZ": R.exp(), "II": 2 * R.exp() - R}, 25.0, 1.0),
+        ({"IZ": R**-6, "II": R**-12}, 0.3, -0.25),
+    ],
+)
+def test_minimize_follows_coefficients_that_start_far_from_their_end(observable, start, least, method):
+    result = qshift.minimize(qshift.Expectation(circuit(), observable), [2.0, 0.4, start], method, max_steps=300)
+    assert result.success
+    assert result.fun == pytest.approx(least, rel=1e-6)
+
+
+def test_a_small_slope_by_a_coefficient_in_large_units_is_no_minimum():
+    result = qshift.minimize(qshift.Expectation(circuit(), {"IZ": R, "II": 1e-7 * R**2}), [2.0, 0.4, 2e7])
+    assert result.fun == pytest.approx(-2.5e6, rel=1e-6)
+
+
 def test_a_state_for_the_metric_needs_only_the_circuits_parameters():
     f = qshift.Expectation(built := circuit(), {"IZ": R, "II": R**2}, estimator=StatevectorEstimator(), wrt=[R, A])
     state = qshift.VariationalState(built, wrt=A)
