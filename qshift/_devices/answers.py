@@ -110,7 +110,7 @@ def assembled(shape: tuple[int, ...], blocks: Sequence[Block]) -> Answer:
     )
     if answers[0].histograms is not None:
         shapes["histograms"] = (count, max(np.asarray(answer.histograms).shape[1] for answer in answers), 2)
-    arrays: dict[str, Any] = dict.fromkeys(_PER_RUN)
+    arrays: dict[str, Any] = dict.fromkeys((*_PER_RUN, "histograms"))
     for answer, rows, places in blocks:
         times[places] += 1 if answer.asked_again is None else 1 + answer.asked_again[rows]
         for name in shapes:

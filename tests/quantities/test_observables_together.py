@@ -7,8 +7,10 @@ import jax
 import numpy as np
 import pytest
 from qiskit.circuit import Parameter, QuantumCircuit
+from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import Statevector
 from qiskit.transpiler import generate_preset_pass_manager
+from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
@@ -89,6 +91,13 @@ def test_histograms_of_finished_jobs_outlive_a_stop(path):
     resumed = gradient(spy := SpySampler(fault=lambda number, job: job))
     assert 0 < len(spy.jobs) <= resumed.cost.jobs - 3
     assert_within_errors(resumed, qshift.Expectation(circuit(), observables()).gradient(X).value)
+
+
+@pytest.mark.parametrize("kind", [StatevectorSampler, AerSampler])
+def test_a_long_job_is_gathered_from_its_slices(kind, monkeypatch):
+    monkeypatch.setattr("qshift._jobs.slices._ESTIMATED_SLICE", 0)
+    found = qshift.Expectation(circuit(), observables(), sampler=kind(seed=1)).gradient([X, X / 2], shots=500)
+    assert_within_errors(found, qshift.Expectation(circuit(), observables()).gradient([X, X / 2]).value)
 
 
 def test_a_stopped_minimization_goes_on(path):
