@@ -17,9 +17,9 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import SparsePauliOp
 from scipy import sparse
 
-from .._common.errors import DomainError, InputError
+from .._common.errors import DomainError, InputError, warn
 from .._operators.observables import Terms, analyse_observables
-from .formulas import OPERATORS, Formula, steps_of
+from .formulas import OPERATORS, QISKIT_ZERO, Formula, steps_of
 from .lowering import is_free
 from .taylor_series import Monomial
 
@@ -39,6 +39,7 @@ Partial: TypeAlias = tuple[int, Monomial]
 """The derivative of cⱼ by some axes."""
 
 _SLIGHTLY_COMPLEX = 1e-14
+_NEGLIGIBLE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -138,10 +139,29 @@ def analyse_terms(
 def _by_formula(operator: SparsePauliOp, columns: Mapping[Parameter, int]) -> dict[Any, SparsePauliOp]:
     """The fixed operator that goes with each formula."""
     found: dict[Any, dict[int, complex]] = defaultdict(dict)
-    for term, coefficient in enumerate(operator.coeffs):
-        for steps, factor in _as_sum(coefficient, columns).items():
+    sums = [_as_sum(coefficient, columns) for coefficient in operator.coeffs]
+    _warn_of_lost_factors(operator, sums)
+    for term, own in enumerate(sums):
+        for steps, factor in own.items():
             found[steps][term] = factor
     return {steps: SparsePauliOp(operator.paulis[list(own)], list(own.values())) for steps, own in found.items()}
+
+
+def _warn_of_lost_factors(operator: SparsePauliOp, sums: list[_Sum]) -> None:
+    """Of a tiny number times a parameter, Qiskit keeps the number. Beside far larger factors it was only rounding."""
+    largest: dict[Parameter, float] = defaultdict(float)
+    lost: dict[Parameter, float] = defaultdict(float)
+    for coefficient, own in zip(operator.coeffs, sums, strict=True):
+        varying, constant = max((abs(factor) for steps, factor in own.items() if steps), default=0), abs(own.get((), 0))
+        for parameter in getattr(coefficient, "parameters", ()):
+            largest[parameter] = max(largest[parameter], varying)
+            if not varying and constant < QISKIT_ZERO:
+                lost[parameter] = max(lost[parameter], constant)
+    if names := sorted(each.name for each, size in lost.items() if size > _NEGLIGIBLE * largest[each]):
+        warn(
+            f"A coefficient lists {', '.join(names)} but is a constant, because Qiskit drops whatever is multiplied by "
+            "less than about 1e-15. If that factor matters, choose units that make it larger."
+        )
 
 
 def _as_sum(coefficient: ParameterExpression | complex, columns: Mapping[Parameter, int]) -> _Sum:

@@ -109,6 +109,13 @@ def test_a_constant_is_not_taken_for_the_parameter_at_that_position(coefficients
         np.testing.assert_allclose(found, differentiated(reference(f, circuit(), [observable]), X, order)[0], atol=1e-7)
 
 
+def test_a_factor_that_qiskit_has_taken_for_zero_is_reported_unless_it_is_rounding():
+    with pytest.warns(qshift.QShiftWarning, match="lists field but is a constant"):
+        qshift.Expectation(circuit(), SparsePauliOp("ZZ", 1e-19) + SparsePauliOp("IZ", 8e-30) * FIELD)
+    f = qshift.Expectation(circuit(), SparsePauliOp(["IZ", "XX"], [0.5, 1e-17]) * FIELD)
+    assert f.gradient(X[:3]).value[2] == pytest.approx(0.5 * np.cos(X[0]))
+
+
 def test_a_term_whose_coefficient_is_zero_keeps_its_slope_under_a_budget():
     f = qshift.Expectation(circuit(), {"ZZ": 1.0, "XX": FIELD}, sampler=qshift.LocalSampler(seed=3))
     gradient = f.gradient([0.4, -0.9, 0.0], shots=qshift.ShotBudget(20_000))
