@@ -93,10 +93,10 @@ def test_histograms_of_finished_jobs_outlive_a_stop(path):
     assert_within_errors(resumed, qshift.Expectation(circuit(), observables()).gradient(X).value)
 
 
-@pytest.mark.parametrize("kind", [StatevectorSampler, AerSampler])
-def test_a_long_job_is_gathered_from_its_slices(kind, monkeypatch):
+@pytest.mark.parametrize(("kind", "seed"), [(StatevectorSampler, np.random.default_rng(1)), (AerSampler, 1)])
+def test_a_long_job_is_gathered_from_its_slices(kind, seed, monkeypatch):
     monkeypatch.setattr("qshift._jobs.slices._ESTIMATED_SLICE", 0)
-    found = qshift.Expectation(circuit(), observables(), sampler=kind(seed=1)).gradient([X, X / 2], shots=500)
+    found = qshift.Expectation(circuit(), observables(), sampler=kind(seed=seed)).gradient([X, X / 2], shots=500)
     assert_within_errors(found, qshift.Expectation(circuit(), observables()).gradient([X, X / 2]).value)
 
 
