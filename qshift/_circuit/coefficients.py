@@ -17,6 +17,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import SparsePauliOp
 from scipy import sparse
 
+from .._common.arrays import distinct_rows
 from .._common.errors import DomainError, InputError, warn
 from .._operators.observables import Terms, analyse_observables
 from .formulas import OPERATORS, QISKIT_ZERO, Formula, steps_of
@@ -39,7 +40,8 @@ Partial: TypeAlias = tuple[int, Monomial]
 """The derivative of cⱼ by some axes."""
 
 _SLIGHTLY_COMPLEX = 1e-14
-_NEGLIGIBLE = 1e-8
+_NEGLIGIBLE, _CANCELLED = 1e-8, 1e-12
+_PROBED_FROM = np.repeat([[0], [-1]], 8, axis=0)  # Half the points are positive, for roots and logarithms.
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ def analyse_terms(
     for owner, (item, operator) in enumerate(zip(items, written, strict=True)):
         for steps, part in ({(): item} if operator is None else _by_formula(operator, columns)).items():
             owners.append(owner)
-            formulas.append(Formula(tuple(s.value if isinstance(s, _Number) else s for s in steps) or (1.0,)))
+            formulas.append(_formula(steps))
             fixed.append(part)
     terms = analyse_observables(fixed, circuit)
     return VaryingTerms(
@@ -144,7 +146,30 @@ def _by_formula(operator: SparsePauliOp, columns: Mapping[Parameter, int]) -> di
     for term, own in enumerate(sums):
         for steps, factor in own.items():
             found[steps][term] = factor
-    return {steps: SparsePauliOp(operator.paulis[list(own)], list(own.values())) for steps, own in found.items()}
+    part = np.real if _imaginary_parts_cancel(found, operator, len(columns)) else np.asarray
+    return {steps: SparsePauliOp(operator.paulis[list(own)], part(list(own.values()))) for steps, own in found.items()}
+
+
+def _formula(steps: tuple[_Step, ...]) -> Formula:
+    return Formula(tuple(step.value if isinstance(step, _Number) else step for step in steps) or (1.0,))
+
+
+def _imaginary_parts_cancel(found: Mapping[Any, Mapping[int, complex]], operator: SparsePauliOp, width: int) -> bool:
+    """Whether a sum is Hermitian though its parts are not, as where H @ H holds both a·b and b·a.
+
+    Analytic formulas that cancel at generic points do so everywhere.
+    """
+    entries = [(j, term, factor) for j, own in enumerate(found.values()) for term, factor in own.items()]
+    formula, term, factors = map(np.array, zip(*entries, strict=True))
+    if not factors.imag.any() or any({"ABS", "SIGN"}.intersection(steps) for steps in found):
+        return False
+    points = np.random.default_rng(0).uniform(_PROBED_FROM, 1, (len(_PROBED_FROM), width))
+    values = np.column_stack([_formula(steps).expand(points, {}, 0).value + np.zeros(len(points)) for steps in found])
+    values = values[np.isfinite(values).all(axis=1)]
+    string = distinct_rows(np.hstack([operator.paulis.x, operator.paulis.z]).astype(np.uint8))[1]
+    weights = sparse.csr_array((factors, (formula, string[term])))
+    imaginary, size = values @ weights.imag, np.abs(values) @ abs(weights)
+    return len(values) > 0 and bool((np.abs(imaginary) <= _CANCELLED * size).all())
 
 
 def _warn_of_lost_factors(operator: SparsePauliOp, sums: list[_Sum]) -> None:

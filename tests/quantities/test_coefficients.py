@@ -116,6 +116,15 @@ def test_a_factor_that_qiskit_has_taken_for_zero_is_reported_unless_it_is_roundi
     assert f.gradient(X[:3]).value[2] == pytest.approx(0.5 * np.cos(X[0]))
 
 
+@pytest.mark.parametrize("coefficients", [(R.cos(), R.sin(), 1.0), (FIELD + R, FIELD - R.log(), 1 / R)])
+def test_a_square_is_hermitian_in_whatever_order_its_factors_stand(coefficients):
+    root = SparsePauliOp(["XI", "YI", "ZZ"], np.array(coefficients))
+    for square in (root @ root, (root @ root).simplify()):
+        f = qshift.Expectation(circuit(), [square, {"II": FIELD}])
+        truth = differentiated(reference(f, circuit(), [square]), X, 1)
+        np.testing.assert_allclose(f.gradient(X).value[:1], truth, atol=1e-7)
+
+
 def test_a_term_whose_coefficient_is_zero_keeps_its_slope_under_a_budget():
     f = qshift.Expectation(circuit(), {"ZZ": 1.0, "XX": FIELD}, sampler=qshift.LocalSampler(seed=3))
     gradient = f.gradient([0.4, -0.9, 0.0], shots=qshift.ShotBudget(20_000))
@@ -190,7 +199,7 @@ def test_minimize_follows_coefficients_that_start_far_from_their_end(observable,
 
 
 def test_a_small_slope_by_a_coefficient_in_large_units_is_no_minimum():
-    result = qshift.minimize(qshift.Expectation(circuit(), {"IZ": R, "II": 1e-7 * R**2}), [2.0, 0.4, 2e7])
+    result = qshift.minimize(qshift.Expectation(circuit(), {"IZ": R, "II": 1e-7 * R**2}), [2.0, 0.4, 2e7], "auto")
     assert result.fun == pytest.approx(-2.5e6, rel=1e-6)
 
 
@@ -204,6 +213,9 @@ def test_a_state_for_the_metric_needs_only_the_circuits_parameters():
     ("observable", "message"),
     [
         ({"ZZ": 1j * FIELD}, "not Hermitian"),
+        ({"ZZ": 1j * (FIELD.sin() - R.sin())}, "not Hermitian"),
+        ({"ZZ": 1j * (FIELD - (FIELD**2) ** 0.5)}, "not Hermitian"),
+        ({"ZZ": 1j * (FIELD - 5).log()}, "not Hermitian"),
         ({"ZZ": (1j * FIELD).exp()}, "cos and sin"),
         ({"ZZ": Parameter("a")}, "Two different parameters are named 'a'"),
         ({"Z": FIELD}, "acts on 1 qubits"),
