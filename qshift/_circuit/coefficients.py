@@ -89,7 +89,8 @@ class VaryingTerms(Terms):
 
     def strongest(self, points: np.ndarray) -> np.ndarray:
         """The one among some points at which a term has the largest coefficient."""
-        return np.asarray(points[(np.abs(self.factors(points)) * self._largest_weights).max(axis=1).argmax()])
+        row = 0 if len(points) == 1 else (np.abs(self.factors(points)) * self._largest_weights).max(axis=1).argmax()
+        return np.asarray(points[row])
 
     def steepness(self, points: np.ndarray, axes: Mapping[int, int]) -> np.ndarray:
         """The largest first and second derivative of any term's coefficient or constant, shape ``(2, axes)``."""

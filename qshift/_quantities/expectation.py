@@ -277,11 +277,9 @@ class ExpectationDerivatives(Quantity):
 
         def evaluations() -> int:
             counter = this_or_new()
-            if isinstance(terms := counter.terms, VaryingTerms):
-                return count_evaluations(
-                    ProductRule.of(request, terms, counter.model).inner, variables, counter.reach, terms
-                )
-            return count_evaluations(request, variables, counter.reach, terms)
+            terms = counter.terms
+            own = ProductRule.of(request, terms, counter.model).measured if isinstance(terms, VaryingTerms) else request
+            return 0 if own is None else count_evaluations(own, variables, counter.reach, terms)
 
         states = derivatives_from_states(exact, request, setup.shape, variables, evaluations)
         if states is None or not isinstance(setup.terms, VaryingTerms):

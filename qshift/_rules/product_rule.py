@@ -86,6 +86,12 @@ class ProductRule:
         wanted[self.source, self.observable] = True
         return wanted
 
+    @property
+    def measured(self) -> Request | None:
+        """The inner request without what only constants need, if anything is left."""
+        entries = self.inner.entries[self.is_wanted[:, np.diff(self.terms.weights.indptr) > 0].any(axis=1)]
+        return _request_for(entries, self.inner) if len(entries) else None
+
     def values(self, points: np.ndarray) -> np.ndarray:
         """The partials at each point."""
         return self.terms.coefficients(points, self.axes, self.partials)

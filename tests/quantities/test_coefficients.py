@@ -148,6 +148,13 @@ def test_coefficients_cost_no_evaluations_but_the_one_that_reads_their_terms():
     )
 
 
+@pytest.mark.parametrize("wrt", [None, [R], [R, A], []])
+def test_the_slope_of_a_constant_costs_nothing_from_states_either(wrt):
+    f = qshift.Expectation(circuit(), {"ZZ": 1.0, "II": 1 / R}, wrt=wrt)
+    for order in (1, 2):
+        assert f.derivative(X[[0, 1, 3]], order).cost.evaluations == f.plan(order).evaluations
+
+
 def test_a_force_measures_only_the_bases_of_the_terms_that_move():
     f = qshift.Expectation(circuit(), {"ZZ": 1.0, "YY": 0.3, "XX": R**2}, sampler=(spy := SpySampler()), wrt=R)
     assert f.gradient([0.4, -0.9, 1.1], shots=100).cost.shots == 100
