@@ -67,7 +67,10 @@ class ProductRule:
         none = [each[:0] for each in found[()]]
         entry, rest, times = map(np.concatenate, zip(none, *(found[mu] for _, mu in partials), strict=True))
         factor = np.repeat(np.arange(len(partials)), [len(found[mu][0]) for _, mu in partials])
-        used, factor = np.unique(factor, return_inverse=True)
+        has_terms = np.diff(terms.weights.indptr)[[j for j, _ in partials]] > 0
+        counts = has_terms[factor] | (rest < 0).all(axis=1)  # A constant gⱼ has no derivatives.
+        entry, rest, times = entry[counts], rest[counts], times[counts]
+        used, factor = np.unique(factor[counts], return_inverse=True)
         inner = _request_for(rest, request)
         rest = rest[:, order - inner.orders[-1] :]
         numbers = distinct_rows(np.vstack([inner.entries, rest]).astype(np.intp))[1]
