@@ -1,6 +1,7 @@
 """Rotations that are shifted as one gate give the derivatives that Qiskit's ``Statevector`` gives."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
 from qiskit import transpile
