@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,19 +17,31 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import SparsePauliOp
 from scipy import sparse
 
-from .._common.errors import DomainError, InputError
+from .._common.arrays import distinct_rows
+from .._common.errors import DomainError, InputError, warn
 from .._operators.observables import Terms, analyse_observables
-from .formulas import OPERATORS, Formula, Step, steps_of
+from .formulas import OPERATORS, QISKIT_ZERO, Formula, steps_of
 from .lowering import is_free
 from .taylor_series import Monomial
 
-_Sum: TypeAlias = dict[tuple[Step, ...], complex]
+
+@dataclass(frozen=True)
+class _Number:
+    """A constant in a formula that serves as a key. As a float, 2.0 would equal the column 2."""
+
+    value: float
+
+
+_Step: TypeAlias = int | str | _Number
+_Sum: TypeAlias = dict[tuple[_Step, ...], complex]
 """Formulas, each with its factor. The empty formula stands for 1."""
 
 Partial: TypeAlias = tuple[int, Monomial]
 """The derivative of cⱼ by some axes."""
 
 _SLIGHTLY_COMPLEX = 1e-14
+_NEGLIGIBLE, _CANCELLED = 1e-8, 1e-12
+_PROBED_FROM = np.repeat([[0], [-1]], 8, axis=0)  # Half the points are positive, for roots and logarithms.
 
 
 @dataclass(frozen=True)
@@ -74,6 +87,27 @@ class VaryingTerms(Terms):
         summing = self.summing(point)
         return Terms(self.letters, summing @ self.weights, summing @ self.constants, self.axes)
 
+    def strongest(self, points: np.ndarray) -> np.ndarray:
+        """The one among some points at which a term has the largest coefficient."""
+        row = 0 if len(points) == 1 else (np.abs(self.factors(points)) * self._largest_weights).max(axis=1).argmax()
+        return np.asarray(points[row])
+
+    def steepness(self, points: np.ndarray, axes: Mapping[int, int]) -> np.ndarray:
+        """The largest first and second derivative of any term's coefficient or constant, shape ``(2, axes)``."""
+        found = np.zeros((2, len(axes)))
+        for formula, size in zip(self.formulas, np.maximum(self._largest_weights, abs(self.constants)), strict=True):
+            for monomial in (series := formula.expand(points, axes, 2)).terms:
+                if len(set(monomial)) == 1:
+                    place = len(monomial) - 1, monomial[0]
+                    found[place] = np.fmax(found[place], size * np.abs(series.derivative(monomial)).max())
+        return found
+
+    @cached_property
+    def _largest_weights(self) -> np.ndarray:
+        entries, largest = self.weights.tocoo(), np.zeros(len(self.owner))
+        np.maximum.at(largest, entries.row, np.abs(entries.data))
+        return largest
+
 
 def with_expressions(observable: Any) -> SparsePauliOp | None:
     """A copy of an operator or a mapping, if a coefficient holds a parameter."""
@@ -97,7 +131,7 @@ def analyse_terms(
     for owner, (item, operator) in enumerate(zip(items, written, strict=True)):
         for steps, part in ({(): item} if operator is None else _by_formula(operator, columns)).items():
             owners.append(owner)
-            formulas.append(Formula(steps or (1.0,)))
+            formulas.append(_formula(steps))
             fixed.append(part)
     terms = analyse_observables(fixed, circuit)
     return VaryingTerms(
@@ -108,10 +142,52 @@ def analyse_terms(
 def _by_formula(operator: SparsePauliOp, columns: Mapping[Parameter, int]) -> dict[Any, SparsePauliOp]:
     """The fixed operator that goes with each formula."""
     found: dict[Any, dict[int, complex]] = defaultdict(dict)
-    for term, coefficient in enumerate(operator.coeffs):
-        for steps, factor in _as_sum(coefficient, columns).items():
+    sums = [_as_sum(coefficient, columns) for coefficient in operator.coeffs]
+    _warn_of_lost_factors(operator, sums)
+    for term, own in enumerate(sums):
+        for steps, factor in own.items():
             found[steps][term] = factor
-    return {steps: SparsePauliOp(operator.paulis[list(own)], list(own.values())) for steps, own in found.items()}
+    part = np.real if _imaginary_parts_cancel(found, operator, len(columns)) else np.asarray
+    return {steps: SparsePauliOp(operator.paulis[list(own)], part(list(own.values()))) for steps, own in found.items()}
+
+
+def _formula(steps: tuple[_Step, ...]) -> Formula:
+    return Formula(tuple(step.value if isinstance(step, _Number) else step for step in steps) or (1.0,))
+
+
+def _imaginary_parts_cancel(found: Mapping[Any, Mapping[int, complex]], operator: SparsePauliOp, width: int) -> bool:
+    """Whether a sum is Hermitian though its parts are not, as where H @ H holds both a·b and b·a.
+
+    Analytic formulas that cancel at generic points do so everywhere.
+    """
+    entries = [(j, term, factor) for j, own in enumerate(found.values()) for term, factor in own.items()]
+    formula, term, factors = map(np.array, zip(*entries, strict=True))
+    if not factors.imag.any() or any({"ABS", "SIGN"}.intersection(steps) for steps in found):
+        return False
+    points = np.random.default_rng(0).uniform(_PROBED_FROM, 1, (len(_PROBED_FROM), width))
+    values = np.column_stack([_formula(steps).expand(points, {}, 0).value + np.zeros(len(points)) for steps in found])
+    values = values[np.isfinite(values).all(axis=1)]
+    string = distinct_rows(np.hstack([operator.paulis.x, operator.paulis.z]).astype(np.uint8))[1]
+    weights = sparse.csr_array((factors, (formula, string[term])))
+    imaginary, size = values @ weights.imag, np.abs(values) @ abs(weights)
+    return len(values) > 0 and bool((np.abs(imaginary) <= _CANCELLED * size).all())
+
+
+def _warn_of_lost_factors(operator: SparsePauliOp, sums: list[_Sum]) -> None:
+    """Of a tiny number times a parameter, Qiskit keeps the number. Beside far larger factors it was only rounding."""
+    largest: dict[Parameter, float] = defaultdict(float)
+    lost: dict[Parameter, float] = defaultdict(float)
+    for coefficient, own in zip(operator.coeffs, sums, strict=True):
+        varying, constant = max((abs(factor) for steps, factor in own.items() if steps), default=0), abs(own.get((), 0))
+        for parameter in getattr(coefficient, "parameters", ()):
+            largest[parameter] = max(largest[parameter], varying)
+            if not varying and constant < QISKIT_ZERO:
+                lost[parameter] = max(lost[parameter], constant)
+    if names := sorted(each.name for each, size in lost.items() if size > _NEGLIGIBLE * largest[each]):
+        warn(
+            f"A coefficient lists {', '.join(names)} but is a constant, because Qiskit drops whatever is multiplied by "
+            "less than about 1e-15. If that factor matters, choose units that make it larger."
+        )
 
 
 def _as_sum(coefficient: ParameterExpression | complex, columns: Mapping[Parameter, int]) -> _Sum:
@@ -145,15 +221,16 @@ def _applied(name: str, operands: list[_Sum], whole: ParameterExpression) -> _Su
     return {(*(step for each in operands for step in _real_steps(each, 1, whole)), name): 1}
 
 
-def _real_steps(terms: _Sum, unit: complex, whole: ParameterExpression) -> list[Step]:
+def _real_steps(terms: _Sum, unit: complex, whole: ParameterExpression) -> list[_Step]:
     """The formula of a sum, divided by a unit."""
-    formula: list[Step] = []
+    formula: list[_Step] = []
     for steps, factor in terms.items():
         if abs((ratio := complex(factor / unit)).imag) > _SLIGHTLY_COMPLEX * abs(ratio):
             raise InputError(
                 f"The coefficient {whole} holds a complex number inside a function. Write it with real functions, "
                 "such as cos and sin in place of exp(1j * t)."
             )
-        term = [ratio.real] if not steps else steps if ratio == 1 else [*steps, ratio.real, "MUL"]
+        number = _Number(ratio.real)
+        term = [number] if not steps else steps if ratio == 1 else [*steps, number, "MUL"]
         formula += [*term, "ADD"] if formula else term
     return formula

@@ -67,7 +67,10 @@ class ProductRule:
         none = [each[:0] for each in found[()]]
         entry, rest, times = map(np.concatenate, zip(none, *(found[mu] for _, mu in partials), strict=True))
         factor = np.repeat(np.arange(len(partials)), [len(found[mu][0]) for _, mu in partials])
-        used, factor = np.unique(factor, return_inverse=True)
+        has_terms = np.diff(terms.weights.indptr)[[j for j, _ in partials]] > 0
+        counts = has_terms[factor] | (rest < 0).all(axis=1)  # A constant gⱼ has no derivatives.
+        entry, rest, times = entry[counts], rest[counts], times[counts]
+        used, factor = np.unique(factor[counts], return_inverse=True)
         inner = _request_for(rest, request)
         rest = rest[:, order - inner.orders[-1] :]
         numbers = distinct_rows(np.vstack([inner.entries, rest]).astype(np.intp))[1]
@@ -85,6 +88,12 @@ class ProductRule:
         wanted = np.zeros((len(self.inner.entries), len(self.terms.owner)), dtype=bool)
         wanted[self.source, self.observable] = True
         return wanted
+
+    @property
+    def measured(self) -> Request | None:
+        """The inner request without what only constants need, if anything is left."""
+        entries = self.inner.entries[self.is_wanted[:, np.diff(self.terms.weights.indptr) > 0].any(axis=1)]
+        return _request_for(entries, self.inner) if len(entries) else None
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The partials at each point."""

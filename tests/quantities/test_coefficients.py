@@ -98,6 +98,33 @@ def test_operator_algebra_may_pass_through_complex_numbers():
     assert f(X) == pytest.approx(-2 * X[2] * np.cos(X[3]) * np.cos(X[0]))
 
 
+@pytest.mark.parametrize(
+    "coefficients",
+    [(1 / R, B / R), (A**2, A**FIELD), ((R + 1).cos(), (R + B).cos()), ((2 * A).sin(), (A * FIELD).sin())],
+)
+def test_a_constant_is_not_taken_for_the_parameter_at_that_position(coefficients):
+    observable = SparsePauliOp(["ZZ", "IZ", "XX"], np.array([*coefficients, FIELD * R]))
+    f = qshift.Expectation(circuit(), observable)
+    for order, found in enumerate(f.derivatives_up_to(X, 1)):
+        np.testing.assert_allclose(found, differentiated(reference(f, circuit(), [observable]), X, order)[0], atol=1e-7)
+
+
+def test_a_factor_that_qiskit_has_taken_for_zero_is_reported_unless_it_is_rounding():
+    with pytest.warns(qshift.QShiftWarning, match="lists field but is a constant"):
+        qshift.Expectation(circuit(), SparsePauliOp("ZZ", 1e-19) + SparsePauliOp("IZ", 8e-30) * FIELD)
+    f = qshift.Expectation(circuit(), SparsePauliOp(["IZ", "XX"], [0.5, 1e-17]) * FIELD)
+    assert f.gradient(X[:3]).value[2] == pytest.approx(0.5 * np.cos(X[0]))
+
+
+@pytest.mark.parametrize("coefficients", [(R.cos(), R.sin(), 1.0), (FIELD + R, FIELD - R.log(), 1 / R)])
+def test_a_square_is_hermitian_in_whatever_order_its_factors_stand(coefficients):
+    root = SparsePauliOp(["XI", "YI", "ZZ"], np.array(coefficients))
+    for square in (root @ root, (root @ root).simplify()):
+        f = qshift.Expectation(circuit(), [square, {"II": FIELD}])
+        truth = differentiated(reference(f, circuit(), [square]), X, 1)
+        np.testing.assert_allclose(f.gradient(X).value[:1], truth, atol=1e-7)
+
+
 def test_a_term_whose_coefficient_is_zero_keeps_its_slope_under_a_budget():
     f = qshift.Expectation(circuit(), {"ZZ": 1.0, "XX": FIELD}, sampler=qshift.LocalSampler(seed=3))
     gradient = f.gradient([0.4, -0.9, 0.0], shots=qshift.ShotBudget(20_000))
@@ -119,6 +146,13 @@ def test_coefficients_cost_no_evaluations_but_the_one_that_reads_their_terms():
     np.testing.assert_allclose(
         f.gradient(x), qshift.Expectation(built, trained, estimator=SpyEstimator()).gradient(x), atol=1e-12
     )
+
+
+@pytest.mark.parametrize("wrt", [None, [R], [R, A], []])
+def test_the_slope_of_a_constant_costs_nothing_from_states_either(wrt):
+    f = qshift.Expectation(circuit(), {"ZZ": 1.0, "II": 1 / R}, wrt=wrt)
+    for order in (1, 2):
+        assert f.derivative(X[[0, 1, 3]], order).cost.evaluations == f.plan(order).evaluations
 
 
 def test_a_force_measures_only_the_bases_of_the_terms_that_move():
@@ -156,6 +190,26 @@ def test_minimize_finds_a_geometry_with_its_state(method):
     np.testing.assert_allclose(result.x, [np.pi, 1], atol=0.02)
 
 
+@pytest.mark.parametrize("method", ["auto", "newton"])
+@pytest.mark.parametrize(
+    ("observable", "start", "least"),
+    [
+        ({"IZ": R**2, "II": 2 * R**2, "ZZ": 1.0}, 3000.0, -1.0),
+        ({"IZ": R.exp(), "II": 2 * R.exp() - R}, 25.0, 1.0),
+        ({"IZ": R**-6, "II": R**-12}, 0.3, -0.25),
+    ],
+)
+def test_minimize_follows_coefficients_that_start_far_from_their_end(observable, start, least, method):
+    result = qshift.minimize(qshift.Expectation(circuit(), observable), [2.0, 0.4, start], method, max_steps=300)
+    assert result.success
+    assert result.fun == pytest.approx(least, rel=1e-6)
+
+
+def test_a_small_slope_by_a_coefficient_in_large_units_is_no_minimum():
+    result = qshift.minimize(qshift.Expectation(circuit(), {"IZ": R, "II": 1e-7 * R**2}), [2.0, 0.4, 2e7], "auto")
+    assert result.fun == pytest.approx(-2.5e6, rel=1e-6)
+
+
 def test_a_state_for_the_metric_needs_only_the_circuits_parameters():
     f = qshift.Expectation(built := circuit(), {"IZ": R, "II": R**2}, estimator=StatevectorEstimator(), wrt=[R, A])
     state = qshift.VariationalState(built, wrt=A)
@@ -166,6 +220,9 @@ def test_a_state_for_the_metric_needs_only_the_circuits_parameters():
     ("observable", "message"),
     [
         ({"ZZ": 1j * FIELD}, "not Hermitian"),
+        ({"ZZ": 1j * (FIELD.sin() - R.sin())}, "not Hermitian"),
+        ({"ZZ": 1j * (FIELD - (FIELD**2) ** 0.5)}, "not Hermitian"),
+        ({"ZZ": 1j * (FIELD - 5).log()}, "not Hermitian"),
         ({"ZZ": (1j * FIELD).exp()}, "cos and sin"),
         ({"ZZ": Parameter("a")}, "Two different parameters are named 'a'"),
         ({"Z": FIELD}, "acts on 1 qubits"),
