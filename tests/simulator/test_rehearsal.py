@@ -155,3 +155,16 @@ def test_jax_differentiates_the_noisy_function():
 
     f = rehearsed()
     assert np.asarray(jax.grad(as_function(f))(X)) == pytest.approx(f.gradient(X).value, abs=1e-5)
+
+
+def test_a_fake_backend_gives_the_same_noise_after_it_has_run():
+    backend, circuit = FakeManilaV2(), QuantumCircuit(1)
+    circuit.x(0)
+
+    def value():
+        return qshift.LocalEstimator.from_backend(backend).run([(circuit, "Z")]).result()[0].data.evs
+
+    before = value()
+    backend.run(circuit.measure_all(inplace=False), shots=1).result()
+    assert -1 < before < -0.8
+    assert value() == pytest.approx(before, abs=1e-12)

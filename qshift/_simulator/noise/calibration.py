@@ -17,13 +17,15 @@ from .source import DeviceNoise, relaxation, seconds_of
 
 
 def noise_of_backend(backend: Any) -> DeviceNoise:
-    """The noise, gates and couplings of a backend. A simulator's own noise model comes before its calibration."""
+    """The noise, gates and couplings of a backend. An Aer simulator's noise model comes before its calibration."""
     if not isinstance(backend, BackendV2):
         raise InputTypeError(
             f"backend must be an instance of BackendV2, such as FakeFez(), not {backend!r}. Pass a NoiseModel as "
             "noise_model=."
         )
-    if (noise := noise_of_model(getattr(backend.options, "noise_model", None))) is not None:
+    # A fake backend has the option too, but fills it only when it first runs.
+    is_aer = any(kind.__name__ == "AerBackend" for kind in type(backend).__mro__)
+    if is_aer and (noise := noise_of_model(getattr(backend.options, "noise_model", None))) is not None:
         noise.target = backend.target
         return noise
     return CalibratedNoise(backend.name, backend.target)
