@@ -138,7 +138,7 @@ class ExpectationSetup(FunctionSetup):
 
     @property
     def _coefficients(self) -> list[Formula]:
-        return [each for each in self.terms.formulas if each.columns] if isinstance(self.terms, VaryingTerms) else []
+        return [each for each in self.varying_terms.formulas if each.columns] if self.varying_terms else []
 
     def _terms_at(self, point: np.ndarray) -> Terms:
         return self.terms.at(point) if isinstance(self.terms, VaryingTerms) else self.terms
@@ -284,12 +284,10 @@ class ExpectationDerivatives(Quantity):
         states = derivatives_from_states(exact, request, setup.shape, variables, evaluations)
         if states is None or not isinstance(setup.terms, VaryingTerms):
             return states
+        if request.orders[-1] > 2:
+            return None
         varying = WithCoefficients(exact, setup.terms, setup.model, request)
-        return (
-            FromStates(request, setup.shape, varying.tensors, evaluations, states.angles)
-            if request.orders[-1] <= 2
-            else None
-        )
+        return FromStates(request, setup.shape, varying.tensors, evaluations, states.angles)
 
     @property
     def _variables(self) -> Variables:
