@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import math
 import sys
@@ -128,10 +129,10 @@ def require_extra(module: str, package: str, extra: str) -> ModuleType:
 
 def warn(message: str) -> None:
     """Issue a ``QShiftWarning`` that points at the user's line."""
-    package = str(Path(__file__).parents[1])
+    inside = str(Path(__file__).parents[1]), functools.__file__  # A cached property is called from there.
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, QShiftWarning, stacklevel=level)
 

@@ -66,6 +66,11 @@ class Billing:
         """Among how many random twirls of its gates a binding's shots are divided; 0 if gates are not twirled."""
         return 0
 
+    @property
+    def way_to_even_readout(self) -> str | None:
+        """The option that would make a 0 and a 1 equally likely to be misread, if it has one that is off."""
+        return None
+
     def shortest_binding(self, total: int) -> int:
         """The fewest shots that a binding should have, in a request of that many, for its mean and error to be true."""
         return 0

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._circuit.light_cones import TermProbes, light_cones
+from .._common.errors import caveat
 from .._common.recent import Recent
 from .._devices.device import Device
 from .._error_bars.readings import Readings
@@ -69,12 +70,23 @@ class Calibrator:
 
     def readout(self, plain: PartsReadout, count: int, order: float, anchor: np.ndarray | None) -> Calibrated:
         """The readout of a whole batch. The arguments are those of ``ObservedBatch``."""
+        if order:
+            self._caveat_of_uneven_readout()
         kind = CalibratedParities if isinstance(plain, ParityReadout) else CalibratedEstimates
         seen = plain.observed
         observed = ObservedBatch(
             seen.scheme, seen.parts, seen.letters, seen.origins, seen.grouping, self, plain, count, order, anchor
         )
         return kind(self.compiler, observed, plain.split)
+
+    def _caveat_of_uneven_readout(self) -> None:
+        """An uneven readout mixes Z into ZZ. A value's own twirls cancel that, but a derivative has none."""
+        has_products = (np.count_nonzero(self.terms.letters, axis=1) > 1).any()
+        if has_products and (option := self.compiler.device.billing.way_to_even_readout):
+            caveat(
+                "The primitive does not twirl its measurements, so a mitigated derivative keeps much of the bias of an "
+                f"uneven readout. Set its {option}."
+            )
 
 
 @dataclass(frozen=True)

@@ -143,3 +143,20 @@ def test_runtimes_own_mitigation_is_not_applied_twice(level):
     assert value.std_error < 0.02
     assert (value.value / value.unmitigated.value > 1.15) == (level == 0)
     assert value.cost == f.plan(0, shots=4000).cost
+
+
+def test_a_derivative_asks_runtimes_sampler_for_measurement_twirling():
+    from qiskit_ibm_runtime import SamplerV2
+
+    def plan(order, observable=OBSERVABLE, **twirling):
+        sampler = SamplerV2(AerSimulator(), {"twirling": twirling})
+        return qshift.Expectation(CIRCUIT, observable, sampler=sampler, mitigation="clifford").plan(order, shots=100)
+
+    for twirling in ({}, {"enable_gates": True}):
+        with pytest.warns(qshift.QShiftWarning, match="enable_measure = True") as caught:
+            assert plan(1, **twirling).cost.shots
+        assert caught[0].filename == __file__
+    # Any warning from these would be an error.
+    assert plan(1, enable_measure=True).cost.shots
+    assert plan(0).cost.shots
+    assert plan(1, "Z".rjust(CIRCUIT.num_qubits, "I")).cost.shots

@@ -42,6 +42,7 @@ class Mitigation:
     Attributes:
         twirls: Whether each circuit runs in several randomizations.
         twirls_gates: Whether the gates are twirled, and not just the measurements.
+        twirls_measurements: Whether the measurements are.
         randomizations: The number of randomizations.
         shots_each: The shots of each.
         noise_factors: Those at which each circuit runs for zero-noise extrapolation; empty without it.
@@ -53,6 +54,7 @@ class Mitigation:
 
     twirls: bool = False
     twirls_gates: bool = False
+    twirls_measurements: bool = False
     randomizations: int | None = None
     shots_each: int | None = None
     noise_factors: tuple[float, ...] = ()
@@ -77,10 +79,12 @@ class Mitigation:
         extrapolates, factors = is_on("resilience.zne_mitigation", 2), option(options, "resilience.zne.noise_factors")
         injects_noise = cancels or (extrapolates and option(options, "resilience.zne.amplifier") == "pea")
         twirls_gates = is_on("twirling.enable_gates", 2) or injects_noise
+        twirls_measurements = is_on("twirling.enable_measure", 1) or calibrates
         most = option(options, "resilience.pec.max_overhead")
         return cls(
-            twirls=twirls_gates or is_on("twirling.enable_measure", 1) or calibrates,
+            twirls=twirls_gates or twirls_measurements,
             twirls_gates=twirls_gates,
+            twirls_measurements=twirls_measurements,
             randomizations=count("twirling.num_randomizations"),
             shots_each=count("twirling.shots_per_randomization"),
             noise_factors=(tuple(factors) if factors and factors != "auto" else _NOISE_FACTORS) * extrapolates,
@@ -170,6 +174,11 @@ class RuntimeBilling(Billing):
     def gate_twirls(self, shots: int) -> int:
         mitigation = self.mitigation
         return mitigation.split(shots)[0] * mitigation.varies_gates
+
+    @property
+    def way_to_even_readout(self) -> str | None:
+        asked = Mitigation.of(self.primitive.core.options, self.primitive.role == "estimator")
+        return None if asked.twirls_measurements else "options.twirling.enable_measure = True"
 
     def shortest_binding(self, total: int) -> int:
         """The spread between twirls shows only within a binding, and a fit's bias does not fall with repeats.
