@@ -83,7 +83,9 @@ class Model:
         choose_tilts: bool = False,
     ) -> None:
         self.circuit, self.undone, width = snapshot(circuit), undone, circuit.num_qubits
-        self.parameters = Parameters(tuple(self.circuit.parameters if parameters is None else parameters), wrt)
+        parameters = self.circuit.parameters if parameters is None else parameters
+        holder = "the circuit" if len(parameters) == self.circuit.num_parameters else "the function"
+        self.parameters = Parameters(parameters, wrt, holder)
         varied = set(self.parameters.differentiated)
         tilted, is_compact = varied if choose_tilts else (), width <= _WIDEST_COMPACT and not expand_matrix_gates
         lowered = replace(lower(self.circuit, Lowering(width, tilted, is_compact)), parameters=self.parameters.all)

@@ -17,7 +17,7 @@ from .._common.progress import progress_bar
 from .._expectation import Expectation
 from .._journal.requests import Question
 from .._pipeline.replay import SAME_ANGLE, rule_in_words, shots_in_words
-from .._pipeline.setup import Connection, Measurable, setup_of
+from .._pipeline.setup import Connection, Measurable, Setup, setup_of
 from .._quantities.state import StateSetup
 from .._rules.parameter_shift import DEFAULT_RULE, Rule
 from .._shots.forms import ShotBudget, checked_shots
@@ -155,9 +155,23 @@ def minimize(
     tape = Tape([setup] if choices.metric is None else [setup, choices.metric.state])
     outputs = Outputs(setup, x0, rule, tape, calibration_pays(setup, choices, rule, loss is not None))
     training = Training(outputs, loss, loss_gradient, batch_size)
-    return _Minimization(choices, training, outputs, Box.checked(bounds, setup.model.parameters), functions).result(
-        callback
-    )
+    box = Box.checked(bounds, setup.model.parameters)
+    if loss is None:
+        _refuse_endless_descent(setup, box)
+    return _Minimization(choices, training, outputs, box, functions).result(callback)
+
+
+def _refuse_endless_descent(setup: Setup, box: Box) -> None:
+    """An energy has no minimum along a free parameter that only scales some of its terms, such as a field."""
+    if (terms := setup.varying_terms) is None:
+        return
+    curved = {column for formula in terms.formulas if formula.line() is None for column in formula.columns}
+    for column, low, high in zip(setup.model.parameters.wrt, box.low, box.high, strict=True):
+        if column >= setup.model.circuit.num_parameters and column not in curved and np.isinf([low, high]).all():
+            raise InputError(
+                f"The observable is linear in {setup.model.parameters.all[column].name!r}, so it has no minimum. To "
+                "keep that parameter fixed, give Expectation wrt=circuit.parameters. To train it, give bounds."
+            )
 
 
 def _metric(

@@ -245,3 +245,15 @@ def test_a_point_outside_a_coefficients_domain_is_refused_before_any_job(shots):
 def test_rotosolve_refuses_a_parameter_in_a_coefficient():
     with pytest.raises(qshift.QShiftError, match="Fourier series"):
         qshift.minimize(qshift.Expectation(circuit(), {"ZZ": A.cos()}), X[:2], method="rotosolve")
+
+
+def test_a_field_that_would_grow_for_ever_is_refused_before_any_job():
+    observable, spy = {"IZ": 1.0, "ZI": FIELD}, SpySampler(qshift.LocalSampler(1))
+    with pytest.raises(qshift.QShiftError, match=r"linear in 'field'.*wrt=circuit.parameters"):
+        qshift.minimize(qshift.Expectation(circuit(), observable, sampler=spy), X[:3], "auto", max_shots=10_000)
+    assert not spy.jobs
+    fixed = qshift.minimize(qshift.Expectation(circuit(), observable, wrt=[A, B]), X[:3], "auto")
+    assert fixed.fun == pytest.approx(-1 - X[2])
+    bounds = [(None, None), (None, None), (-2, 2)]
+    trained = qshift.minimize(qshift.Expectation(circuit(), observable), X[:3], "auto", bounds=bounds)
+    assert trained.fun == pytest.approx(-3)
