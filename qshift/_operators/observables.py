@@ -6,7 +6,7 @@ import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -40,6 +40,18 @@ class Terms:
     weights: sparse.csr_array
     constants: np.ndarray
     shape: tuple[int, ...]
+
+
+class StandsAlone:
+    """An observable that is no Pauli sum, and so cannot be part of one."""
+
+    def __add__(self, other: object) -> NoReturn:
+        raise InputTypeError(
+            f"A {type(self).__name__} cannot be scaled or added to. Give Expectation a list of the observables, and "
+            "combine their values, as with minimize(..., loss=lambda y: y[0] + 5 * y[1])."
+        )
+
+    __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __add__
 
 
 def analyse_observables(observable: Any, circuit: QuantumCircuit | None) -> Terms:

@@ -16,7 +16,7 @@ from .._common.errors import InputError, InputTypeError, UnsupportedCircuitError
 from .._journal.subjects import Description
 from .._measurement.sampler import SamplerReadout
 from .._measurement.tails import MOST_EXACT_BITS, Tail, TailReadout
-from .._operators.observables import Terms, analyse_observables, check_width
+from .._operators.observables import StandsAlone, Terms, analyse_observables, check_width
 from .._operators.paulis import pauli_sum
 from .._pipeline.quantity import FromStates, Quantity, Topic
 from .._pipeline.setup import Connection, Sizes
@@ -28,7 +28,7 @@ from .state import Distribution, StateSetup
 _CHANCES_AT_ONCE = 2**22
 
 
-class CVaR:
+class CVaR(StandsAlone):
     """The conditional value at risk: the mean of the lowest share ``alpha`` of a cost's measured values.
 
     It goes wherever an observable does, alone or in a list, and has a value and a gradient. It is found from a

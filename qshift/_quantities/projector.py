@@ -18,6 +18,7 @@ from .._journal.subjects import Description
 from .._measurement.circuits import active_qubits
 from .._measurement.pubs import Frequencies
 from .._measurement.sampler import SamplerReadout, distribution_circuit
+from .._operators.observables import StandsAlone
 from .._pipeline.quantity import FromStates, Quantity, Topic, derivatives_from_states
 from .._pipeline.setup import Connection, Setup, Sizes
 from .._rules.commuting_rotations import parameter_frequencies
@@ -32,7 +33,7 @@ _SEPARABLE = 1e-13
 _WIDEST_PREPARED = 14  # Qubits. A general state on more takes over 30,000 gates.
 
 
-class Projector:
+class Projector(StandsAlone):
     """The observable |target⟩⟨target|, whose expectation value is the overlap |⟨target|U(x)|0⟩|².
 
     It goes wherever an observable does, alone or in a list. A device measures it through a Sampler, by the circuit

@@ -187,3 +187,10 @@ def test_twirled_and_billed_as_planned_on_ibms_service(server):
     gradient = f.gradient(X, shots=2048)
     assert (gradient.cost, gradient.cost.shots) == (f.plan(shots=2048).cost, server.executions)
     assert_within_errors(gradient, qshift.Expectation(circuit(), observables()).gradient(X).value)
+
+
+@pytest.mark.parametrize("alone", [qshift.Projector(Statevector.from_label("1")), qshift.CVaR("Z", 0.5)])
+def test_arithmetic_on_a_projector_or_a_cvar_points_to_a_loss(alone):
+    for combine in (lambda: 5 * alone, lambda: alone + alone, lambda: 1 - alone):
+        with pytest.raises(TypeError, match="loss="):
+            combine()
