@@ -83,14 +83,12 @@ def trotter(steps, sites=SITES):
 
 def by_qshift(target, ansatz, start):
     """The times of the first gradient, of a warm one and of all the work, and where the descent ends."""
-
-    def make():
-        return qshift.Expectation(ansatz, qshift.Projector(target))
-
-    first, warm, _ = first_and_warm(make, lambda f: f.gradient(start))
+    building, f = cpu_time(lambda: qshift.Expectation(ansatz, qshift.Projector(target)))
+    first = building + cpu_time(lambda: f.gradient(start))[0]
+    warm, _ = cpu_time(lambda: f.gradient(start), 5)
     options = {"loss": lambda y: 1 - y, "loss_gradient": lambda y: -1.0, "max_steps": STEPS}
-    total, result = cpu_time(lambda: qshift.minimize(make(), start, "auto", **options))
-    return first, warm, total, result.x
+    descent, result = cpu_time(lambda: qshift.minimize(f, start, "auto", **options))
+    return first, warm, first + descent, result.x
 
 
 def by_aqc_tensor(settings, steps, target, ansatz, start):
