@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -223,3 +223,11 @@ class Covariances(Sampled):
         # The second term is all that is left when both means are zero.
         second = s[np.ix_(a, a)] * s[np.ix_(b, b)] + s[np.ix_(a, b)] * s[np.ix_(b, a)]
         return s[a, b], (products.T * counts) @ products / shots**2 + second / (shots * (shots - 1))
+
+
+def outcomes_of(packed: np.ndarray, shots: int, words: int) -> Iterator[np.ndarray]:
+    """Each binding's shots in 64-bit words, from a Sampler's bytes. The one array is overwritten by the next."""
+    outcomes = np.zeros((shots, words), dtype=np.uint64)
+    for row in packed:
+        outcomes.view(np.uint8)[:, : packed.shape[2]] = row[:, ::-1]
+        yield outcomes

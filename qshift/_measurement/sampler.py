@@ -22,7 +22,7 @@ from .._simulator.noise.source import DeviceNoise
 from .._simulator.sampler import exact_means, exact_probabilities
 from .circuits import Compiler, Recipe
 from .observables import PartsReadout, with_turns
-from .pubs import Frequencies, Sampled
+from .pubs import Frequencies, Sampled, outcomes_of
 from .readout import Binder, PubLayout, Readout
 
 Circuit = tuple[Recipe, Sampled]
@@ -150,14 +150,9 @@ class Parities(Sampled):
 
     def from_bytes(self, packed: np.ndarray, shots: int) -> Answer:
         """The means and their covariances."""
-        once, outcomes = np.ones((1, shots)), np.zeros((shots, self.masks.shape[1]), dtype=np.uint64)
-
-        def drawn() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for row in packed:
-                outcomes.view(np.uint8)[:, : packed.shape[2]] = row[:, ::-1]
-                yield once, outcomes
-
-        return self._moments(drawn(), shots, max(shots - 1, 1))
+        once = np.ones((1, shots))
+        drawn = ((once, outcomes) for outcomes in outcomes_of(packed, shots, self.masks.shape[1]))
+        return self._moments(drawn, shots, max(shots - 1, 1))
 
     def _moments(self, rows: Iterable[tuple[np.ndarray, np.ndarray]], shots: int, freedom: int) -> Answer:
         """From the counts and outcomes of each binding. Only the variances are kept of thousands of sums."""

@@ -33,7 +33,7 @@ from .._simulator.engines.engine import all_outcomes
 from .._simulator.noise.source import DeviceNoise
 from .._simulator.sampler import exact_probabilities
 from .circuits import Compiler
-from .pubs import Sampled
+from .pubs import Sampled, outcomes_of
 from .readout import AnsweredPub
 from .sampler import SamplerReadout, distribution_circuit
 
@@ -147,9 +147,8 @@ class Histograms(Sampled):
 
     def from_bytes(self, packed: np.ndarray, shots: int) -> Answer:
         """The histograms, padded with levels that have no chance."""
-        outcomes, found = np.zeros((shots, self.tail.masks.shape[1]), dtype=np.uint64), []
-        for row in packed:
-            outcomes.view(np.uint8)[:, : packed.shape[2]] = row[:, ::-1]
+        found = []
+        for outcomes in outcomes_of(packed, shots, self.tail.masks.shape[1]):
             keys = outcomes[:, 0] if outcomes.shape[1] == 1 else row_bytes(outcomes)
             _, first, counts = np.unique(keys, return_index=True, return_counts=True)
             levels, level_of = np.unique(self.tail.costs(outcomes[first]), return_inverse=True)

@@ -19,7 +19,6 @@ from .._circuit.light_cones import Cones, TermProbes, angles_in_cones, light_con
 from .._circuit.model import Model
 from .._common.errors import InputError, check_size
 from .._common.progress import work_bar
-from .._jobs.options import JobOptions
 from .._journal.subjects import Description
 from .._measurement.estimator import EstimatorReadout
 from .._measurement.grouping import Grouping
@@ -180,10 +179,7 @@ class ExpectationSetup(FunctionSetup):
         return self._ideal_with(None)
 
     def _ideal_with(self, mitigation: MitigationName) -> ExpectationSetup:
-        options = JobOptions(job_overhead=self.job_overhead)
-        connection = replace(
-            Connection.to(ExpectedEstimator(), "estimator", self.model, None, options), defaults=self.defaults
-        )
+        connection = self._stand_in(ExpectedEstimator(), "estimator")
         choices = self.grouping, self.device.role == "sampler", mitigation
         return ExpectationSetup(self.model, connection, self.light_cones, self.terms, *choices)
 
@@ -192,10 +188,9 @@ class ExpectationSetup(FunctionSetup):
         """This function with exact means and variances: under its primitive's noise if that is known, or else ideal."""
         if self.noise is None:
             return self._ideal_with(self.mitigation) if self.mitigation else self.ideal
-        role, options = self.device.primitive.role, JobOptions(job_overhead=self.job_overhead)
+        role = self.device.primitive.role
         primitive = with_noise(ExpectedSampler() if role == "sampler" else ExpectedEstimator(), self.noise)
-        connection = Connection.to(primitive, role, self.model, self.compiler.pass_manager, options)
-        connection = replace(connection, defaults=self.defaults)
+        connection = self._stand_in(primitive, role, self.compiler.pass_manager)
         twin = ExpectationSetup(self.model, connection, self.light_cones, self.terms, self.grouping)
         twin.compiler = self.compiler.on(twin.device)
         twin.mitigation, twin.calibrator = self.mitigation, self.calibrator and self.calibrator.on(twin.device)

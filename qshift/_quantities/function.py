@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._circuit.parameters import PointLike
 from .._common.errors import InputError
+from .._devices.primitive import Role
 from .._estimate import Estimate
+from .._jobs.options import JobOptions
 from .._mitigation.quantity import MitigationName
 from .._pipeline.experiment import Experiment
 from .._pipeline.quantity import Quantity
-from .._pipeline.setup import Setup
+from .._pipeline.setup import Connection, Setup
 from .._rules.parameter_shift import DEFAULT_RULE, BaseRule, ParameterShift, Rule, split_rule
 from .._rules.reconstruction import Reconstruction
 from .._rules.requests import Contraction, Request
@@ -42,6 +46,11 @@ class FunctionSetup(Setup, ABC):
     @abstractmethod
     def expected(self) -> FunctionSetup:
         """This function with exact means and variances: under its primitive's noise if that is known, or else ideal."""
+
+    def _stand_in(self, primitive: Any, role: Role, pass_manager: Any = None) -> Connection:
+        """The connection to a primitive that plans as this one's does, with its defaults and its price of a job."""
+        options = JobOptions(job_overhead=self.job_overhead)
+        return replace(Connection.to(primitive, role, self.model, pass_manager, options), defaults=self.defaults)
 
     def derivatives(self, request: Request, rule: BaseRule) -> Experiment:
         """The experiment that measures a request."""

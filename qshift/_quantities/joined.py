@@ -12,7 +12,6 @@ import numpy as np
 from .._circuit.coefficients import VaryingTerms
 from .._circuit.model import Model
 from .._common.errors import InputError
-from .._jobs.options import JobOptions
 from .._journal.subjects import Description
 from .._measurement.grouping import Grouping
 from .._measurement.joining import JoinedReadout
@@ -97,10 +96,7 @@ class JoinedSetup(FunctionSetup):
         return twin
 
     def _on(self, sampler: LocalSampler, pass_manager: Any) -> JoinedSetup:
-        options = JobOptions(job_overhead=self.job_overhead)
-        connection = replace(
-            Connection.to(sampler, "sampler", self.model, pass_manager, options), defaults=self.defaults
-        )
+        connection = self._stand_in(sampler, "sampler", pass_manager)
         return JoinedSetup(self._plain_model, connection, self.light_cones, self.observables, self._grouping)
 
     @cached_property

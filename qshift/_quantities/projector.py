@@ -107,8 +107,8 @@ class OverlapSetup(Setup):
     @cached_property
     def frequencies(self) -> list[np.ndarray | None]:
         """For each parameter, the frequencies that the overlap can hold along it, if they can be listed."""
-        model = self.model if self.target_model is None else self.undoing.model
-        return parameter_frequencies(model, np.ones((len(model.angles), 1), dtype=bool))
+        setup = self if self.target_model is None else self.undoing
+        return parameter_frequencies(setup.model, setup.reach)
 
     @cached_property
     def exact(self) -> ExactOverlap:
@@ -128,8 +128,7 @@ class OverlapSetup(Setup):
         """What a request would take. No gate of a vector's preparation is shifted, so that is not synthesized."""
         if self.target_model is not None:
             return Survival.of(self.undoing, request, rule).evaluations()
-        reach = np.ones((len(self.model.angles), 1), dtype=bool)
-        return count_evaluations(request, Variables(self.model, rule, self.is_literal), reach)
+        return count_evaluations(request, Variables(self.model, rule, self.is_literal), self.reach)
 
 
 @dataclass(frozen=True)

@@ -40,8 +40,7 @@ class Mitigation:
     """The options that decide the shots. A count is ``None`` where Runtime chooses it.
 
     Attributes:
-        twirls: Whether each circuit runs in several randomizations.
-        twirls_gates: Whether the gates are twirled, and not just the measurements.
+        twirls_gates: Whether the gates are twirled.
         twirls_measurements: Whether the measurements are.
         randomizations: The number of randomizations.
         shots_each: The shots of each.
@@ -52,7 +51,6 @@ class Mitigation:
         calibrations: The randomizations of that circuit.
     """
 
-    twirls: bool = False
     twirls_gates: bool = False
     twirls_measurements: bool = False
     randomizations: int | None = None
@@ -82,7 +80,6 @@ class Mitigation:
         twirls_measurements = is_on("twirling.enable_measure", 1) or calibrates
         most = option(options, "resilience.pec.max_overhead")
         return cls(
-            twirls=twirls_gates or twirls_measurements,
             twirls_gates=twirls_gates,
             twirls_measurements=twirls_measurements,
             randomizations=count("twirling.num_randomizations"),
@@ -93,6 +90,11 @@ class Mitigation:
             calibrates=calibrates,
             calibrations=count("resilience.measure_noise_learning.num_randomizations"),
         )
+
+    @property
+    def twirls(self) -> bool:
+        """Whether each circuit runs in several randomizations."""
+        return self.twirls_gates or self.twirls_measurements
 
     @property
     def fixed_shots(self) -> int | None:

@@ -11,6 +11,7 @@ from qiskit.circuit import Delay, Gate
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
+from ..._common.digests import lineage
 from ..._common.errors import InputError, InputTypeError
 from .aer_model import noise_of_model
 from .source import DeviceNoise, relaxation, seconds_of
@@ -24,7 +25,7 @@ def noise_of_backend(backend: Any) -> DeviceNoise:
             "noise_model=."
         )
     # A fake backend has the option too, but fills it only when it first runs.
-    is_aer = any(kind.__name__ == "AerBackend" for kind in type(backend).__mro__)
+    is_aer = "AerBackend" in lineage(backend)
     if is_aer and (noise := noise_of_model(getattr(backend.options, "noise_model", None))) is not None:
         noise.target = backend.target
         return noise

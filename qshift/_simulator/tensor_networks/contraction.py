@@ -81,7 +81,8 @@ class NetworkSum:
         sources = [np.concatenate([[1], phases, weights])]
         if direction is not None:
             sources.append(np.concatenate([[0], rates * np.tile(direction, 2) * phases, np.zeros(self.terms)]))
-        values, by_entries = self._run(np.array([self._matrix @ each for each in sources]), goes_back, only_tangents)
+        entries = np.array([self._pool.matrix @ each for each in sources])
+        values, by_entries = self._run(entries, goes_back, only_tangents)
 
         by_sources = np.array([self._transpose @ each for each in by_entries])
         by_phases, by_weights = by_sources[:, 1 : 1 + len(phases)], by_sources[:, 1 + len(phases) :].real
@@ -98,12 +99,8 @@ class NetworkSum:
         return [NetworkSum(self._pool, networks, shares=1) for networks in self._dealt(count)]
 
     @cached_property
-    def _matrix(self) -> sparse.csc_array:
-        return self._pool.matrix()
-
-    @cached_property
     def _transpose(self) -> sparse.csr_array:
-        return self._matrix.T
+        return self._pool.matrix.T
 
     @cached_property
     def _shares(self) -> list[list[Networks]]:

@@ -103,16 +103,13 @@ class Pool:
         phase, turned = self._phase_of[angles[0]], (wave[1] - 1j * wave[2]) / 2
         return self.add({CONSTANT: wave[0], phase: turned, phase + len(self.angles): turned.conj()})
 
-    def matrix(self) -> sparse.csc_array:
-        """The map from the sources to the entries, once all tensors have been added."""
-        return self._matrix
-
     def __getstate__(self) -> dict[str, Any]:
         """A worker needs only what ``NetworkSum`` reads."""
-        return {"angles": self.angles, "weights": self.weights, "_matrix": self._matrix}
+        return {"angles": self.angles, "weights": self.weights, "matrix": self.matrix}
 
     @cached_property
-    def _matrix(self) -> sparse.csc_array:
+    def matrix(self) -> sparse.csc_array:
+        """The map from the sources to the entries, once all tensors have been added."""
         starts, sources, parts = zip(*self._parts, strict=True)
         sizes = np.array([len(part) for part in parts])
         entries = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
